@@ -1,0 +1,55 @@
+"""How kernels are compiled."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._arrays import is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# On small inputs a kernel's time goes to LAPACK, and optimising the code around it would take seconds to save
+# microseconds. These options compile about four times faster.
+_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_SMALL = 1_000_000
+
+
+def hot_kernel(function: Callable[P, T], **options: Any) -> Callable[P, T]:
+    """Compile `function`, with everything but arrays static and with full-precision products on a GPU."""
+
+    @functools.wraps(function)
+    def precise(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return eqx.filter_jit(precise, **options)
+
+
+def kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """As `hot_kernel`, for code that runs once per call: a small concrete call on a CPU favours compile time."""
+    optimised, quick = hot_kernel(function), hot_kernel(function, compiler_options=_QUICK)
+
+    @functools.wraps(function)
+    def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
+        leaves = jax.tree.leaves((args, kwargs))
+        # Only the outermost compilation takes options. Inside one, even a constant comes back traced.
+        outermost = not is_traced(leaves, jax.device_put(np.False_))
+        small = outermost and sum(getattr(leaf, "size", 0) for leaf in leaves) < _SMALL
+        return (quick if small and _quick_works() else optimised)(*args, **kwargs)
+
+    return dispatch
+
+
+@functools.cache
+def _quick_works() -> bool:
+    """Whether the backend is a CPU whose compiler knows the options; they are not a stable interface."""
+    try:
+        jax.jit(lambda value: value, compiler_options=_QUICK).lower(np.False_).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return jax.default_backend() == "cpu"

@@ -1,0 +1,132 @@
+"""Small dense kernels in plain JAX. None needs `eig` or `schur`, so all lower for CUDA."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ._arrays import epsilon
+from ._linalg import Matrix, product, solve
+
+_DOUBLINGS = 48
+
+
+def symmetric(matrix: Matrix) -> Matrix:
+    """The symmetric part."""
+    return (matrix + matrix.T) / 2
+
+
+def power_of_two(size: Any, xp: Any = jnp) -> Any:
+    """The next power of two; 1 for zero. Scaling by it is exact, and its derivative is truly zero."""
+    if xp is jnp:
+        size = lax.stop_gradient(size)
+    return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1])
+
+
+def column_norms(matrix: Any, xp: Any = jnp) -> Any:
+    """Euclidean norms of the columns, safe from overflow, with a zero derivative at zero."""
+    unit = power_of_two(xp.max(xp.abs(matrix), axis=0), xp)
+    squares = xp.sum(xp.abs(matrix / unit) ** 2, axis=0)
+    return xp.where(squares == 0, 0, unit * xp.sqrt(xp.where(squares == 0, 1, squares)))
+
+
+def sylvester_operator(A: Matrix, B: Matrix) -> Matrix:
+    """The matrix of `X ↦ A X − X B`, acting on `X.ravel()`."""
+    return jnp.kron(A, jnp.eye(len(B), dtype=A.dtype)) - jnp.kron(jnp.eye(len(A), dtype=A.dtype), B.T)
+
+
+def solve_small_sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
+    """Solve `A X − X B = C` by one LU factorisation, which is also right for Jordan blocks."""
+    return solve(sylvester_operator(A, B), C.ravel()).reshape(C.shape)
+
+
+def solve_stein(A: Matrix, Q: Matrix) -> Matrix:
+    """Solve `X = Aᵀ X A + Q` for stable `A`, by doubling. Differentiated through the equation."""
+
+    def doubling(A: Matrix, Q: Matrix) -> Matrix:
+        def step(_: Any, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+            power, total = state
+            return power @ power, total + power.T @ total @ power
+
+        return lax.fori_loop(0, _DOUBLINGS, step, (A, Q))[1]
+
+    return lax.custom_linear_solve(
+        lambda X: X - A.T @ X @ A, Q, lambda _, Q: doubling(A, Q), lambda _, Q: doubling(A.T, Q)
+    )
+
+
+def settle(A: Matrix, Q: Matrix) -> tuple[Bool[Array, ""], Matrix, Float[Array, ""]]:
+    """Square `A` until it contracts, which proves it stable. Not differentiated.
+
+    Returns whether it did within about 10⁸ samples, `Σ Aᵏ Q Aᵀᵏ` over the samples that it took, and their number.
+    """
+
+    def size(power: Matrix) -> Array:
+        return jnp.sum(power**2)
+
+    def unfinished(state: tuple[Any, ...]) -> Bool[Array, ""]:
+        return (state[2] < epsilon(A) ** -0.5) & (size(state[0]) > 0.01)
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        power, total, samples = state
+        return product(power, power), total + product(product(power, total), power.T), 2 * samples
+
+    power, total, samples = lax.while_loop(unfinished, step, lax.stop_gradient((A, Q, jnp.ones((), A.dtype))))
+    return size(power) <= 0.01, total, samples
+
+
+def is_stable(A: Matrix) -> Bool[Array, ""]:
+    """Whether all eigenvalues lie inside the unit circle, by more than rounding could blur."""
+    return settle(A, A)[0]
+
+
+def map_points(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
+    """`vmap`, or one at a time where work arrays of this `size` each would not fit side by side."""
+    if len(arrays[0]) * size > 2**23:
+        return lax.map(lambda each: function(*each), arrays)
+    return jax.vmap(function)(*arrays)
+
+
+def lq_gain(A: Matrix, B: Matrix, R: Matrix, X: Matrix) -> Matrix:
+    """`K = −(R + Bᵀ X B)⁻¹ Bᵀ X A`."""
+    return -solve(R + B.T @ X @ B, B.T @ X @ A)
+
+
+def riccati_residual(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, X: Matrix) -> Float[Array, ""]:
+    """How far `X` is from solving the discrete Riccati equation, relative to its size."""
+    K = lq_gain(A, B, R, X)
+    closed = A + B @ K
+    return jnp.max(jnp.abs(closed.T @ X @ closed + Q + K.T @ R @ K - X)) / jnp.max(jnp.abs(X))
+
+
+@jax.custom_jvp
+def solve_riccati(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
+    """The stabilising solution of `X = Aᵀ X A − Aᵀ X B (R + Bᵀ X B)⁻¹ Bᵀ X A + Q`, by structured doubling.
+
+    An unstabilisable pair can still give a finite answer: check the closed loop.
+    """
+    identity = jnp.eye(len(A), dtype=A.dtype)
+
+    def unfinished(state: tuple[Any, ...]) -> Bool[Array, ""]:
+        return (state[0] < _DOUBLINGS) & (jnp.max(jnp.abs(state[1])) > epsilon(A) ** 0.75)
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, E, G, H = state
+        of_E, of_G = jnp.split(solve(identity + G @ H, jnp.hstack([E, G])), 2, axis=1)
+        return count + 1, product(E, of_E), G + product(product(E, of_G), E.T), H + product(E.T, product(H, of_E))
+
+    return symmetric(lax.while_loop(unfinished, step, (0, A, B @ solve(R, B.T), Q))[3])
+
+
+@solve_riccati.defjvp
+def _solve_riccati_jvp(primals: tuple[Matrix, ...], tangents: tuple[Matrix, ...]) -> tuple[Matrix, Matrix]:
+    A, B, Q, R = primals
+    dA, dB, dQ, dR = tangents
+    X = solve_riccati(A, B, Q, R)
+    K = lq_gain(A, B, R, X)
+    closed = A + B @ K
+    cross = closed.T @ X @ (dA + dB @ K)
+    return X, solve_stein(closed, symmetric(2 * cross + dQ + K.T @ dR @ K))

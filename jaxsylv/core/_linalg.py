@@ -1,0 +1,138 @@
+"""Factorisations and solves that are safe, and quick, under `vmap`. Use these in place of `jax.numpy.linalg`.
+
+On a CPU, jaxlib spreads a batched LAPACK call over XLA's thread pool and blocks a pool thread until it is done. When as
+many such calls run side by side as there are threads, the program hangs; on two cores that takes only two. So here a
+batch on a CPU is a loop of single calls, and tiny systems are eliminated in plain JAX. A GPU gets the batched call.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import lax
+from jaxtyping import Array, Float
+
+Matrix = Float[Array, "rows columns"]
+
+_TINY = 12
+
+
+def serial(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of a matrix, and perhaps of a right-hand side, looping over a batch on a CPU. It has no derivative."""
+    single = jax.custom_batching.custom_vmap(function)
+
+    @single.def_vmap
+    def batched(size: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        if not mapped[0]:  # One matrix for all: its right-hand sides go side by side.
+            rows = arrays[1].shape[1]
+            return single(arrays[0], arrays[1].swapaxes(0, 1).reshape(rows, -1)).reshape(rows, size, -1).swapaxes(
+                0, 1
+            ), True
+        arrays = tuple(
+            each if is_mapped else jnp.broadcast_to(each, (size, *each.shape))
+            for each, is_mapped in zip(arrays, mapped, strict=True)
+        )
+        result = lax.platform_dependent(
+            *arrays, cpu=lambda *each: lax.map(lambda one: single(*one), each), default=jax.vmap(function)
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return single
+
+
+def product(A: Matrix, B: Matrix) -> Matrix:
+    """`A @ B`. Tiny products are written out, so that a batch of them fuses into one loop."""
+    return jnp.sum(A[:, :, None] * B[None], axis=1) if max(*A.shape, B.shape[1]) <= _TINY else A @ B
+
+
+def _eliminate(A: Matrix, B: Matrix) -> Matrix:
+    """Gauss-Jordan elimination with partial pivoting."""
+    if len(A) == 1:
+        return B / A
+    rows = jnp.arange(len(A))
+
+    def step(k: Array, both: Matrix) -> Matrix:
+        column = both[:, k]
+        pivot = jnp.argmax(jnp.where(rows >= k, jnp.abs(column.real) + jnp.abs(column.imag), -1))
+        lead = both[pivot] / column[pivot]
+        swapped = jnp.where((rows == pivot)[:, None], both[k] - column[k] * lead, both - column[:, None] * lead)
+        return jnp.where((rows == k)[:, None], lead, swapped)
+
+    return lax.fori_loop(0, len(A), step, jnp.hstack([A, B]))[:, len(A) :]
+
+
+_lu_solve = serial(lambda A, B: jnp.linalg.solve(A, B))
+_back_substitute = serial(lambda R, B: jax.scipy.linalg.solve_triangular(R, B))
+_forward_substitute = serial(lambda R, B: jax.scipy.linalg.solve_triangular(R, B, trans="T"))
+_qr = serial(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+_r_only = serial(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
+cholesky = serial(lambda matrix: jnp.linalg.cholesky(matrix))
+
+
+def _linear_solve(
+    A: Matrix, B: Array, forward: Callable[[Matrix], Matrix], backward: Callable[[Matrix], Matrix]
+) -> Array:
+    columns = B.reshape(len(B), -1).astype(A.dtype)
+    return lax.custom_linear_solve(lambda X: A @ X, columns, lambda _, X: forward(X), lambda _, X: backward(X)).reshape(
+        B.shape
+    )
+
+
+def solve(A: Matrix, B: Array) -> Array:
+    """`A⁻¹ B`, where `B` may have any trailing shape."""
+    A = jnp.asarray(A, jnp.result_type(A, B))
+    fixed, method = lax.stop_gradient(A), _eliminate if len(A) <= _TINY else _lu_solve
+    return _linear_solve(A, B, lambda X: method(fixed, X), lambda X: method(fixed.T, X))
+
+
+def solve_upper(R: Matrix, B: Array, transposed: bool = False) -> Array:
+    """`R⁻¹ B` or `R⁻ᵀ B`, for upper-triangular `R`."""
+    R = jnp.triu(R).astype(jnp.result_type(R, B))
+    fixed = lax.stop_gradient(R)
+    methods = (lambda X: _back_substitute(fixed, X)), (lambda X: _forward_substitute(fixed, X))
+    return _linear_solve(R.T, B, *methods[::-1]) if transposed else _linear_solve(R, B, *methods)
+
+
+@jax.custom_jvp
+def factorise(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """A thin QR factorisation of a tall matrix, whose derivative stays finite at any rank.
+
+    The tangent of `R` is `Qᵀ dM`, which is not triangular but gives `RᵀR` its true derivative. So use `R` only as a
+    stand-in for the matrix's columns, and `Q` only for their span. For the triangular shape, see `triangle`.
+    """
+    return _qr(matrix)
+
+
+@factorise.defjvp
+def _factorise_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any, Any]:
+    Q, R = factorise(primals[0])
+    dR = Q.T @ tangents[0]
+    return (Q, R), (solve(R.T, (tangents[0] - Q @ dR).T).T, dR)
+
+
+@jax.custom_jvp
+def condense(matrix: Matrix) -> Matrix:
+    """The `R` of `factorise`, without the cost of `Q`."""
+    return _r_only(matrix)
+
+
+@condense.defjvp
+def _condense_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    Q, R = factorise(primals[0])
+    return R, Q.T @ tangents[0]
+
+
+@jax.custom_jvp
+def triangle(matrix: Matrix) -> Matrix:
+    """The triangular factor of a tall matrix of full rank, with a triangular derivative."""
+    return _r_only(matrix)
+
+
+@triangle.defjvp
+def _triangle_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    R = triangle(primals[0])
+    Q, moved = (solve_upper(R, each.T, transposed=True).T for each in (primals[0], tangents[0]))
+    turn = Q.T @ moved
+    return R, (turn * jnp.triu(jnp.ones_like(R)) + turn.T * jnp.triu(jnp.ones_like(R), 1)) @ R

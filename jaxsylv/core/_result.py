@@ -1,0 +1,90 @@
+"""The base of all results, and the one place where a status turns into an exception or NaN."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+from ._arrays import is_traced
+from ._status import JaxsylvWarning, Status
+
+T = TypeVar("T")
+R = TypeVar("R", bound="Result")
+
+
+class Result(eqx.Module):
+    """An immutable pytree with a `status`, a boolean `ok`, and `warnings` about a usable answer."""
+
+    status: Any
+    warnings: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+
+    @property
+    def ok(self) -> Any:
+        """Whether the answer is usable: a `bool`, or a boolean array when traced or batched."""
+        if is_traced(self.status) or np.ndim(self.status):
+            return self.status == int(Status.OK)
+        return int(self.status) == Status.OK
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, each status that occurs."""
+        return " ".join(Status(code).message for code in np.unique(np.asarray(self.status)))
+
+    def __repr__(self) -> str:
+        lines = [f"{type(self).__name__}("]
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is None or not field.repr or (isinstance(value, tuple) and not value):
+                continue
+            if field.name == "status" and not is_traced(value) and np.ndim(value) == 0:
+                lines.append(f"  status={Status(int(value)).name},")
+            else:
+                lines.append(f"  {field.name}={_brief(value)},")
+        return "\n".join([*lines, ")"])
+
+
+def _brief(value: Any) -> str:
+    if not eqx.is_array(value):
+        return repr(value).replace("\n", "\n  ")
+    if is_traced(value) or value.size > 8:
+        return f"{value.dtype}{list(value.shape)}"
+    return " ".join(np.array2string(np.asarray(value), precision=4, separator=", ").split())
+
+
+def replace(module: T, **changes: Any) -> T:
+    """A copy of an Equinox module with some fields changed, static ones included, without validating again."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):  # type: ignore[arg-type]
+        object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
+    return copy
+
+
+def first_failure(*checks: tuple[ArrayLike, Any]) -> Int[Array, "..."]:
+    """The status of the first `(failed, status)` pair that failed, else `OK`."""
+    status = jnp.asarray(0, jnp.int32)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+def nan_unless(ok: ArrayLike, tree: T) -> T:
+    """`tree`, with NaN in every floating-point leaf where `ok` is false."""
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def deliver(result: R, throw: bool, detail: Callable[[], str] = str) -> R:
+    """Hand a result to the user: on concrete values, raise its failure or issue its warnings."""
+    if is_traced(result):
+        return result
+    status = Status(int(result.status))
+    if status != Status.OK and throw:
+        raise status.error(detail())
+    for text in result.warnings:
+        warnings.warn(text, JaxsylvWarning, stacklevel=3)
+    return replace(result, status=status)

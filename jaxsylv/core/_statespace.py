@@ -1,0 +1,168 @@
+"""Discrete-time state-space systems: models and controllers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from . import _convert
+from ._arrays import as_matrix, as_numbers, as_positive, as_real, as_square, complex_type, is_traced, on_device
+from ._compile import kernel
+from ._dense import map_points
+from ._linalg import solve
+from ._status import InputError
+
+Names = tuple[str, ...]
+
+
+def channel_names(names: Sequence[str] | str | None, count: int, stem: str) -> Names:
+    """One name per channel: those given, or `u1, u2, …` (plain `u` for one channel)."""
+    if names is None:
+        return (stem,) if count == 1 else tuple(f"{stem}{index + 1}" for index in range(count))
+    given = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(given) != count:
+        raise InputError(f"{len(given)} names were given for the {count} channels of {stem}. Give one name each.")
+    return given
+
+
+class StateSpace(eqx.Module):
+    """`x(k+1) = A x(k) + B u(k)`, `y(k) = C x(k) + D u(k)`, sampled every `dt` seconds.
+
+    The matrices are real and always 2-D. `D` defaults to zero.
+    """
+
+    A: Float[Array, "states states"]
+    B: Float[Array, "states inputs"]
+    C: Float[Array, "outputs states"]
+    D: Float[Array, "outputs inputs"]
+    dt: float = eqx.field(static=True)
+    input_names: Names = eqx.field(static=True)
+    output_names: Names = eqx.field(static=True)
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = None,
+        dt: float = 1.0,
+        *,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+    ) -> None:
+        A = as_real(A, "A")
+        A = as_square(A, "A") if A.size else A.reshape(0, 0)
+        B, C = as_matrix(B, "B", (len(A), None)), as_matrix(C, "C", (None, len(A)))
+        shape = (C.shape[0], B.shape[1])
+        zero = D is None or (isinstance(D, int | float) and D == 0)
+        D = np.zeros(shape, A.dtype) if zero else as_matrix(D, "D", shape)
+        dtype = np.result_type(A.dtype, B.dtype, C.dtype, D.dtype)
+        self.A, self.B, self.C, self.D = (on_device(matrix.astype(dtype)) for matrix in (A, B, C, D))
+        self.dt = as_positive(dt, "dt")
+        self.input_names = channel_names(input_names, shape[1], "u")
+        self.output_names = channel_names(output_names, shape[0], "y")
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return self.A.shape[-1]
+
+    def poles(self) -> Complex[Array, " states"]:
+        """The eigenvalues of `A`."""
+        if is_traced(self.A):
+            return jnp.linalg.eigvals(self.A)
+        A = np.asarray(self.A)
+        poles = np.linalg.eigvals(A) if np.isfinite(A).all() else np.full(A.shape[:-1], np.nan)
+        return on_device(poles.astype(complex_type(A.dtype)))
+
+    def step(self, state: Any, u: Any) -> tuple[Float[Array, " states"], Float[Array, " outputs"]]:
+        """Advance one sample: `(next state, output)`. A `state` of `None` is zero."""
+        u = self._vector(u, "u", self.B.shape[1])
+        return _step(self, self._vector(state, "state", self.order), u)
+
+    def simulate(self, u: Any, x0: Any = None, *, return_states: bool = False) -> Any:
+        """The outputs `(time, outputs)` for inputs `(time, inputs)`, from the state `x0` (default zero).
+
+        With `return_states`, `(outputs, states)`; the states have one more row than the inputs.
+        """
+        u = as_real(u, "u", self.A.dtype)
+        u = u[:, None] if u.ndim == 1 else u
+        if u.ndim != 2 or u.shape[1] != self.B.shape[1]:
+            hint = " It looks transposed: pass u.T." if u.ndim == 2 and len(u) == self.B.shape[1] else ""
+            raise InputError(f"u has shape {u.shape}, but must be (time, {self.B.shape[1]}).{hint}")
+        y, x = _simulate(self.A, self.B, self.C, self.D, u, self._vector(x0, "x0", self.order))
+        return (y, x) if return_states else y
+
+    def transfer(self, points: Any) -> Complex[Array, "points outputs inputs"]:
+        """`W(z) = C (zI − A)⁻¹ B + D` at complex `points`."""
+        points = as_numbers(points, "points").astype(complex_type(self.A.dtype)).reshape(-1)
+        return _transfer(self.A, self.B, self.C, self.D, points)
+
+    def frequency_response(self, frequencies: Any) -> Complex[Array, "frequencies outputs inputs"]:
+        """`W(exp(iω dt))` at real `frequencies` ω, in rad/s. For points of the z-plane, see `transfer`."""
+        frequencies = as_numbers(frequencies, "frequencies")
+        if frequencies.dtype.kind == "c":
+            raise InputError("frequencies are real, in rad/s. For complex points z, call transfer(points).")
+        return self.transfer((jnp if is_traced(frequencies) else np).exp(1j * self.dt * frequencies))
+
+    def to_control(self) -> Any:
+        """The same system as a python-control `StateSpace`, with `dt` and the signal names."""
+        return _convert.to_control(self._matrices(), self.dt, self.input_names, self.output_names)
+
+    def to_scipy(self) -> Any:
+        """The same system as a discrete `scipy.signal.StateSpace`, with the signal names as attributes."""
+        return _convert.to_scipy(self._matrices(), self.dt, self.input_names, self.output_names)
+
+    def to_continuous(self) -> Any:
+        """The continuous `scipy.signal.StateSpace` whose zero-order hold is this system, if there is one."""
+        matrices = _convert.undo_hold(self._matrices(), self.dt)
+        return _convert.to_scipy(matrices, None, self.input_names, self.output_names)
+
+    @classmethod
+    def from_control(cls, system: Any, dt: float | None = None) -> "StateSpace":
+        """From a python-control system. A continuous one needs `dt`, and gets a zero-order hold."""
+        return cls(**_convert.from_control(system, dt))
+
+    @classmethod
+    def from_scipy(cls, system: Any, dt: float | None = None) -> "StateSpace":
+        """From a `scipy.signal` system. A continuous one needs `dt`, and gets a zero-order hold."""
+        return cls(**_convert.from_scipy(system, dt))
+
+    def _matrices(self) -> _convert.Matrices:
+        return np.array(self.A), np.array(self.B), np.array(self.C), np.array(self.D)
+
+    def _vector(self, value: Any, name: str, size: int) -> Any:
+        vector = np.zeros(size, self.A.dtype) if value is None else as_real(value, name, self.A.dtype).reshape(-1)
+        if vector.size != size:
+            raise InputError(f"{name} has {vector.size} entries, but this system needs {size}.")
+        return vector
+
+    def __repr__(self) -> str:
+        batch = f", batch={self.A.shape[:-2]}" if self.A.ndim > 2 else ""
+        signals = f"inputs={list(self.input_names)}, outputs={list(self.output_names)}"
+        return f"StateSpace(order={self.order}, {signals}, dt={self.dt:g}{batch})"
+
+
+@jax.jit
+def _step(system: StateSpace, state: Array, u: Array) -> tuple[Array, Array]:
+    with jax.default_matmul_precision("highest"):
+        return system.A @ state + system.B @ u, system.C @ state + system.D @ u
+
+
+@kernel
+def _simulate(A: Array, B: Array, C: Array, D: Array, u: Array, x0: Array) -> tuple[Array, Array]:
+    last, x = lax.scan(lambda state, drive: (A @ state + drive, state), x0, u @ B.T)
+    return x @ C.T + u @ D.T, jnp.vstack([x, last])
+
+
+@kernel
+def _transfer(A: Array, B: Array, C: Array, D: Array, points: Array) -> Array:
+    def at(z: Array) -> Array:
+        return C @ solve(z * jnp.eye(len(A), dtype=A.dtype) - A, B.astype(z.dtype)) + D
+
+    return map_points(at, A.size, points)

@@ -1,0 +1,31 @@
+"""Records, their lagged data matrices, compression, and the choice of lag."""
+
+from ._compress import Compressed, compress, mode_basis, remove_leading, with_ridge
+from ._lag import LagProfile, falls_short, host_factor, lag_too_short, longest_lag, probe_layout, profile_lags
+from ._layout import Layout, growth_floor
+from ._record import Record, Records, as_records, as_signal
+from ._regress import at_rounding_level, regress, rounding_level
+
+__all__ = [
+    "Compressed",
+    "LagProfile",
+    "Layout",
+    "Record",
+    "Records",
+    "as_records",
+    "as_signal",
+    "at_rounding_level",
+    "compress",
+    "falls_short",
+    "growth_floor",
+    "host_factor",
+    "lag_too_short",
+    "longest_lag",
+    "mode_basis",
+    "probe_layout",
+    "profile_lags",
+    "regress",
+    "remove_leading",
+    "rounding_level",
+    "with_ridge",
+]

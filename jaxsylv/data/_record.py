@@ -1,0 +1,150 @@
+"""One experiment's signals, checked."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsylv.core import MAX_CHANNELS, InputError, as_positive, as_real, channel_names, is_traced, on_device, replace
+
+
+class Record(eqx.Module):
+    """The signals of one experiment, each `(time, channels)`; a 1-D array is one channel.
+
+    Args:
+        u: Inputs.
+        y: Outputs, with as many rows as `u`. For a regulator, the errors.
+        x: States, with as many rows as `u`, or one more. At least one of `y` and `x` is needed.
+        dt: The sample time in seconds.
+        input_names, output_names, state_names: Taken from pandas values when left out.
+    """
+
+    u: Float[Array, "time inputs"]
+    y: Float[Array, "time outputs"] | None
+    x: Float[Array, "time_or_one_more states"] | None
+    dt: float = eqx.field(static=True)
+    input_names: tuple[str, ...] = eqx.field(static=True)
+    output_names: tuple[str, ...] = eqx.field(static=True)
+    state_names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        u: Any,
+        y: Any = None,
+        x: Any = None,
+        dt: float = 1.0,
+        *,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+        state_names: Sequence[str] | None = None,
+    ) -> None:
+        if u is None or (y is None and x is None):
+            raise InputError("A record needs inputs u, and outputs y or states x (or both).")
+        given = {"u": u, "y": y, "x": x}
+        signals = {"u": as_signal(u, "u")}
+        samples = len(signals["u"])
+        if y is not None:
+            signals["y"] = as_signal(y, "y", (samples,))
+        if x is not None:
+            signals["x"] = as_signal(x, "x", (samples, samples + 1))
+        dtype = np.result_type(*(signal.dtype for signal in signals.values()))
+        arrays = {name: on_device(signal.astype(dtype)) for name, signal in signals.items()}
+        self.u, self.y, self.x = arrays["u"], arrays.get("y"), arrays.get("x")
+        self.dt = as_positive(dt, "dt")
+        self.input_names, self.output_names, self.state_names = (
+            channel_names(_labels(given[stem]) if names is None else names, signals[stem].shape[1], stem)
+            if stem in signals
+            else ()
+            for stem, names in zip("uyx", (input_names, output_names, state_names), strict=True)
+        )
+
+    @property
+    def samples(self) -> int:
+        """The number of input samples."""
+        return self.u.shape[-2]
+
+    def window(self, start: int = 0, stop: int | None = None) -> "Record":
+        """The samples `start:stop` as a record of their own."""
+        start, stop, _ = slice(start, stop).indices(self.samples)
+        if stop <= start:
+            raise InputError(f"The window {start}:{stop} of this record of {self.samples} samples is empty.")
+
+        def cut(signal: Any, stop: int) -> Any:
+            if signal is None:
+                return None
+            return signal[start:stop] if is_traced(signal) else on_device(np.asarray(signal)[start:stop])
+
+        return replace(self, u=cut(self.u, stop), y=cut(self.y, stop), x=cut(self.x, stop + 1))
+
+    def __repr__(self) -> str:
+        names = {"inputs": self.input_names, "outputs": self.output_names, "states": self.state_names}
+        signals = ", ".join(f"{kind}={list(given)}" for kind, given in names.items() if given)
+        return f"Record(samples={self.samples}, {signals}, dt={self.dt:g})"
+
+
+Records = Record | Sequence[Record]
+
+
+def as_signal(value: Any, name: str, lengths: tuple[int, ...] = ()) -> Any:
+    """`value` as a finite `(time, channels)` array, of one of the `lengths` that go with the input."""
+    signal = as_real(value, name)
+    if signal.ndim not in (1, 2) or not signal.size:
+        raise InputError(
+            f"{name} has shape {signal.shape}, but a signal is a non-empty (time, channels) array. Pass several "
+            "experiments as a list of records."
+        )
+    signal = signal.reshape(len(signal), -1)
+    rows, channels = signal.shape
+    if (rows not in lengths and channels in lengths) if lengths else channels > rows:
+        raise InputError(
+            f"{name} has {rows} samples of {channels} channels. Signals are (time, channels), so it looks "
+            f"transposed: pass {name}.T."
+        )
+    if lengths and rows not in lengths:
+        raise InputError(
+            f"The lengths do not match: u has {lengths[0]} samples and {name} has {rows}, but must have "
+            f"{' or '.join(map(str, lengths))}. Trim the signals to the same time span."
+        )
+    if channels > MAX_CHANNELS:
+        raise InputError(f"{name} has {channels:,} channels, over the limit of {MAX_CHANNELS:,}. Select fewer.")
+    if not is_traced(signal) and not np.isfinite(signal).all():
+        row, channel = np.argwhere(~np.isfinite(signal))[0]
+        raise InputError(
+            f"{name} holds {'NaN' if np.isnan(signal[row, channel]) else 'infinity'} at row {row}, channel {channel} "
+            "(counting from 0). Repair the value, or split the record there and pass the parts as a list."
+        )
+    return signal
+
+
+def _labels(value: Any) -> list[str] | None:
+    if not hasattr(value, "iloc"):
+        return None
+    labels = list(value.columns) if value.ndim == 2 else [value.name]
+    return labels if all(isinstance(label, str) for label in labels) else None
+
+
+def as_records(record: Any) -> tuple[Record, ...]:
+    """A record, or a list of them, as a tuple of experiments on the same plant."""
+    records = tuple(record) if isinstance(record, list | tuple) else (record,)
+    if not records or not all(isinstance(each, Record) for each in records):
+        raise InputError("Expected a Record or a non-empty list of them. Build one with Record(u=..., y=...).")
+
+    def channels(each: Record) -> tuple[int, ...]:
+        return len(each.input_names), len(each.output_names), len(each.state_names)
+
+    first = records[0]
+    for index, each in enumerate(records):
+        if each.u.ndim != 2:
+            raise InputError("This record is a batch. Map over it with jax.vmap, or pass a list of records.")
+        if channels(each) != channels(first):
+            raise InputError(
+                f"Record {index} has {channels(each)} (inputs, outputs, states), but record 0 has {channels(first)}. "
+                "Experiments in one list must log the same signals."
+            )
+        if abs(each.dt / first.dt - 1) > 1e-2:
+            raise InputError(
+                f"Record {index} has dt={each.dt:g}, but record 0 has dt={first.dt:g}. Resample them to one rate."
+            )
+    return records

@@ -1,0 +1,47 @@
+"""Least squares on a compressed factor, differentiated through the equation rather than the factorisation."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxsylv.core import Matrix, column_norms, condense, epsilon, factorise, solve, solve_upper
+
+from ._compress import with_ridge
+
+
+def rounding_level(theta: Matrix) -> Array:
+    """Per target, the residual that rounding alone leaves when the columns have unit norm."""
+    return epsilon(theta) * jnp.sqrt(1 + jnp.sum(theta**2, axis=0))
+
+
+def at_rounding_level(residual: Matrix, theta: Matrix) -> Bool[Array, " targets"]:
+    """Per target, whether the regression is exact."""
+    return column_norms(residual) < 100 * rounding_level(theta)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def regress(factor: Matrix, regressors: int) -> tuple[Matrix, Matrix]:
+    """Regress the later columns of `factor` on the first `regressors`.
+
+    Returns the coefficients, and the triangular factor of all columns under the ridge. That factor serves the
+    diagnostics and carries no derivative.
+    """
+    R = condense(with_ridge(factor))
+    return solve_upper(R[:regressors, :regressors], R[:regressors, regressors:]), R
+
+
+@regress.defjvp
+def _regress_jvp(regressors: int, primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any, Any]:
+    (factor,), (tangent,) = primals, tangents
+    theta, triangle = regress(factor, regressors)
+    X, Y = factor[:, :regressors], factor[:, regressors:]
+    dX, dY = tangent[:, :regressors], tangent[:, regressors:]
+    Q, R = factorise(with_ridge(X))
+    # An exact fit has no residual. What rounding leaves of one would be magnified by 1/eps² when the lag is too long.
+    residual = Y - X @ theta
+    residual = jnp.where(at_rounding_level(residual, theta), 0, residual)
+    forcing = Q[: len(X)].T @ (dY - dX @ theta) + solve(R.T, dX.T @ residual)
+    return (theta, triangle), (solve(R, forcing), jnp.zeros_like(triangle))

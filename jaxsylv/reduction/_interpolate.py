@@ -1,0 +1,246 @@
+"""The reduced model at given points."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxsylv.core import (
+    InputError,
+    StateSpace,
+    Status,
+    as_choice,
+    as_decay,
+    as_matrix,
+    column_norms,
+    complex_type,
+    epsilon,
+    first_failure,
+    is_stable,
+    is_traced,
+    kernel,
+    nan_unless,
+    on_device,
+    replace,
+    serial,
+)
+from jaxsylv.sylvester import Moments, Predictor, as_points, explain
+
+from ._gains import fitted_gain, placed_gain, stabilising_gain, state_weight, two_sided_gain
+from ._generator import Structure, as_directions, dominant_directions, normalised, resolve, structure_of, whiten
+from ._result import Reduction
+from ._score import simulation_errors
+from ._study import Study, as_array, coverage_warnings, experiments_of, fit_warnings, hold_out
+from ._surrogate import comparable, instability_warning, realise
+from ._systems import System
+
+GAINS = ("fit", "riccati", "lmi", "two_sided")
+
+
+class Request(eqx.Module):
+    """The points and the way to the gain, checked.
+
+    Attributes:
+        extra, extra_structure: The gain itself, the poles to place, or the left points, as `method` has it.
+    """
+
+    points: Array
+    directions: Array | None
+    decay: Array
+    extra: Array | None
+    structure: Structure = eqx.field(static=True)
+    extra_structure: Structure | None = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+
+
+def request_of(
+    dtype: Any,
+    inputs: int,
+    points: Any,
+    directions: Any,
+    gain: Any,
+    poles: Any,
+    left_points: Any,
+    decay: Any,
+    like: Any,
+) -> Request:
+    """Check the arguments of `reduce` that go with `points`."""
+    cast = as_points(points, dtype)
+    directions = as_directions(directions, cast, inputs)
+    structure = structure_of(jnp.asarray(points) if is_traced(points) else cast, directions, like)
+    extra, extra_structure = None, None
+    if poles is not None or left_points is not None:
+        if poles is not None and (left_points is not None or gain is not None) or not isinstance(gain, str | None):
+            raise InputError("gain, poles and left_points each set the gain. Give only one of them.")
+        method, name = ("two_sided", "left_points") if poles is None else ("poles", "poles")
+        as_choice(gain or "two_sided", "With left_points, gain", ["two_sided"])
+        given = left_points if poles is None else poles
+        extra = as_points(given, dtype)
+        extra_structure = structure_of(jnp.asarray(given) if is_traced(given) else extra)
+        if extra_structure.order != structure.order:
+            raise InputError(
+                f"The points give order {structure.order}, but {name} has {extra_structure.order} entries, conjugates "
+                "included. Give as many."
+            )
+    elif isinstance(gain, str | None):
+        method = as_choice(gain or "fit", "gain", GAINS)
+        extra, extra_structure = (cast, structure) if method == "two_sided" else (None, None)
+    else:
+        method, extra = "given", as_matrix(gain, "gain", (structure.order, inputs), dtype)
+    if decay is not None and method not in GAINS[:3]:
+        raise InputError('decay applies to the gains "fit", "riccati" and "lmi" only. Leave it out.')
+    return Request(
+        cast, directions, as_decay(1 if decay is None else decay, dtype), extra, structure, extra_structure, method
+    )
+
+
+def interpolate(study: Study, request: Request, stable: bool | None, estimator: str) -> tuple[Reduction, str]:
+    """The model, and the particulars of its failure if it fails."""
+    setup, surrogate = study.setup, study.surrogate
+    first, structure = setup.records[0], request.structure
+    unstable = surrogate is not None and surrogate.unstable
+    circle = surrogate.radius if surrogate is not None and unstable and not stable else 1.0
+    nodes, weights = study.grid(circle)
+    # Traced data cannot be examined first, so an unstable plant is found by the kernel, or allowed for by the user.
+    bound = None if stable is False and surrogate is None else np.asarray(circle, weights.dtype)
+    enforce, probe = bool(stable) or request.method in GAINS[:3], stable is None and surrogate is None
+
+    def build(study: Study) -> tuple[dict[str, Any], Moments, Moments]:
+        found = study.moments(request.points[np.array(structure.asked)], structure.depth, estimator)
+        response = study.moments(nodes)
+        parts = _assemble(study.predictor, setup.readout, request, found, response, weights, bound, enforce, probe)
+        return parts, found, response
+
+    parts, found, response = build(study)
+    names = {"input_names": first.input_names, "output_names": setup.output_names}
+    blank = StateSpace(*(np.zeros(matrix.shape, weights.dtype) for matrix in parts["system"]), first.dt, **names)
+    system = parts.pop("system")
+    result = Reduction(model=replace(blank, **system._asdict()), lag=setup.lag, response=response, **parts)
+    if is_traced(result):
+        return result, ""
+    if not result.ok:
+        return result, "" if found.ok else explain(setup, found)
+
+    radius, warnings = System.of(system).radius, [*setup.warnings, *coverage_warnings(response, first.dt)]
+    if surrogate is not None and unstable:
+        warnings.append(instability_warning(surrogate, radius < 1))
+    elif radius >= 1:
+        warnings.append(f"With this gain the model is unstable: it has a pole of radius {radius:.5g}.")
+    training, held = hold_out(setup.records, setup.layout, structure.order)
+    fit = None
+    if held:
+        predictor = dataclasses.replace(setup, records=tuple(training)).fit()[0]
+        trained = System.of(build(dataclasses.replace(study, predictor=predictor))[0]["system"])
+        if trained.radius < np.inf:
+            fit = 100 * (1 - simulation_errors(trained, experiments_of(held, setup.layout, setup.readout)))
+    warnings += fit_warnings(fit, blank.output_names)
+    fit = None if fit is None else as_array(fit, weights.dtype)
+    return replace(result, fit=fit, warnings=tuple(warnings), points=on_device(result.points)), ""
+
+
+@kernel
+def _assemble(
+    predictor: Predictor,
+    readout: Array,
+    request: Request,
+    found: Moments,
+    response: Moments,
+    weights: Array,
+    bound: Array | None,
+    enforce: bool,
+    probe: bool,
+) -> dict[str, Any]:
+    structure, layout = request.structure, predictor.layout
+    plant = realise(predictor.theta, predictor.data.scale, layout, readout)
+    sizes = predictor.spread * predictor.data.scale
+    to_output = comparable(1 / (jnp.abs(readout) @ sizes[layout.inputs :]))
+    of_input = comparable(sizes[: layout.inputs])
+    of_input, to_output = of_input / jnp.max(of_input), to_output * jnp.max(of_input)
+    units = to_output[:, None] * of_input
+    D, values = plant.D * units, found.values * units
+
+    real = np.array([chain.real for chain in structure.chains])
+    points = request.points[structure.heads]
+    stray = jnp.any(real & (jnp.abs(points.imag) > 1e-6 * jnp.abs(points)))
+    points, gains = jnp.where(real, points.real, points), values[structure.first_answers]
+    given = None if request.directions is None else request.directions[structure.heads] / of_input
+    directions = normalised(dominant_directions(gains - D) if given is None else given, real)
+    S, L = structure.generator(points, directions)
+    moments = jnp.einsum("koi,ki->ok", values[np.array(structure.answers)], structure.spread(directions))
+    H = structure.real_columns(moments) - D @ L
+
+    nodes, usable = response.points, response.point_status == Status.OK
+    target = jnp.where(usable[:, None, None], response.values * units - D, 0)
+    used = jnp.where(usable, weights, epsilon(S) ** 2)
+    limit = None if bound is None else jnp.where(request.decay < 1, request.decay, bound)
+    white_S, white_L, back = whiten(S, L, nodes, weights)
+    verified = jnp.asarray(True)
+    if request.method == "given":
+        assert request.extra is not None
+        white_S, white_L, back, G = S, L, jnp.eye(len(S), dtype=S.dtype), request.extra * of_input
+    elif request.method == "fit":
+        G = fitted_gain(white_S, white_L, H @ back, nodes, used, target, limit)
+    elif request.method in ("riccati", "lmi"):
+        decay = request.decay if limit is None else limit
+        G, verified = stabilising_gain(white_S, white_L, state_weight(points, decay), decay, request.method)
+    else:
+        assert request.extra is not None and request.extra_structure is not None
+        other = request.extra_structure
+        if request.method == "poles":
+            G = placed_gain(white_S, white_L, other, request.extra)
+        else:
+            weighted = plant.scaled(to_output, of_input)
+            left = request.extra[other.heads]
+            left_gains = resolve(weighted.A, weighted.C, left) @ weighted.B
+            across = normalised(dominant_directions(left_gains.mT), np.array([chain.real for chain in other.chains]))
+            G = two_sided_gain(weighted, (structure, points, directions), (other, left, across), back)
+    model = System(white_S - G @ white_L, G, H @ back, D)
+
+    fixed = System(*lax.stop_gradient(tuple(model)))
+    reached = resolve(fixed.A, fixed.C, jnp.concatenate([points, nodes])) @ fixed.B
+    wanted = jnp.einsum("coi,ci->co", gains, directions)
+    mismatch = _relative(jnp.einsum("coi,ci->co", reached[: len(points)] + D, directions) - wanted, wanted)
+    root = jnp.sqrt(used)[:, None, None]
+    error = _relative(root * ((resolve(model.A, model.C, nodes) @ model.B) - target), root * (target + D))
+    is_allowed = jnp.asarray(True) if limit is None or not enforce else is_stable(model.A / limit)
+    status = first_failure(
+        (found.status != Status.OK, found.status),
+        (stray, Status.BAD_POINTS),
+        (_looks_unstable(predictor) if probe else False, Status.UNSTABLE_PLANT),
+        (~jnp.all(jnp.isfinite(white_S)), Status.ILL_CONDITIONED),
+        (~verified & (request.method == "lmi"), Status.SOLVER_FAILED),
+        (~(verified & is_allowed), Status.NO_STABLE_MODEL),
+        (~(mismatch < 10 * epsilon(S) ** 0.5), Status.ILL_CONDITIONED),
+    )
+    answer = {"system": model.scaled(1 / to_output, 1 / of_input), "gain": back @ G / of_input, "error": error}
+    return nan_unless(status == Status.OK, answer) | {
+        "status": status,
+        "points": structure.closed(points),
+        "directions": structure.closed(directions * of_input),
+        "mismatch": mismatch,
+        "S": S,
+        "L": of_input[:, None] * L,
+    }
+
+
+def _relative(error: Array, reference: Array) -> Array:
+    return column_norms(error.reshape(-1, 1))[0] / (
+        column_norms(reference.reshape(-1, 1))[0] + jnp.finfo(error.dtype).tiny
+    )
+
+
+def _looks_unstable(predictor: Predictor) -> Array:
+    """Whether `det a(z)` winds around zero on a circle just outside the unit one, as it does if a pole is beyond."""
+    a = lax.stop_gradient(predictor.polynomials()[0])
+    if predictor.layout.states:
+        return ~is_stable(-a[1, : predictor.layout.states, : predictor.layout.states])
+    circle = np.exp(-np.outer(0.002 + 1j * np.linspace(0, np.pi, 2049), np.arange(len(a))))
+    phases = jax.vmap(serial(lambda each: jnp.linalg.slogdet(each)[0]))(
+        jnp.tensordot(circle.astype(complex_type(a.dtype)), a, 1)
+    )
+    return jnp.abs(jnp.sum(jnp.angle(phases[1:] * phases[:-1].conj()))) > np.pi / 2

@@ -1,0 +1,149 @@
+"""Levenberg-Marquardt on the simulation error, over all of a model's matrices."""
+
+from collections.abc import Iterator, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsylv.core import Matrix, epsilon, hot_kernel, on_device, solve
+
+from ._score import Signals
+from ._systems import System, balance
+
+Segment = tuple[Float[Array, "time inputs"], Float[Array, "time outputs"], Float[Array, " time"]]
+
+_SEGMENT = 8192
+
+
+def segments_of(experiments: Sequence[Signals], length: int | None = None) -> list[Segment]:
+    """Centred `(u, y, mask)` of one length, so that one compiled kernel serves them all."""
+    longest = max(len(u) for u, _ in experiments)
+    length = length or -(-longest // -(-longest // _SEGMENT))
+    segments = []
+    for u, y in experiments:
+        for rows in np.array_split(np.arange(len(u)), -(-len(u) // length)):
+            parts = u[rows] - u[rows].mean(axis=0), y[rows] - y[rows].mean(axis=0), np.ones((len(rows), 1))
+            inputs, outputs, mask = (np.pad(part, ((0, length - len(rows)), (0, 0))) for part in parts)
+            segments.append((inputs, outputs, mask[:, 0]))
+    return segments
+
+
+def _propagate(A: Matrix, forcing: Float[Array, "time columns states"], start: Matrix) -> Array:
+    """The states of `x(k+1) = A x(k) + forcing(k)`, for several columns at once.
+
+    Time is cut into about √T chunks that advance side by side: once to learn what each adds, once from the right start.
+    """
+    samples = len(forcing)
+    size = 2 ** max(int(np.log2(samples)) // 2, 1)
+    chunks = jnp.pad(forcing, ((0, -samples % size), (0, 0), (0, 0))).reshape(-1, size, *start.shape).swapaxes(0, 1)
+    added = lax.scan(lambda x, drive: (x @ A.T + drive, None), jnp.zeros_like(chunks[0]), chunks)[0]
+    leap = jnp.linalg.matrix_power(A, size)
+    starts = lax.scan(lambda x, drive: (x @ leap.T + drive, x), start, added)[1]
+    states = lax.scan(lambda x, drive: (x @ A.T + drive, x), starts, chunks)[1]
+    return states.swapaxes(0, 1).reshape(-1, *start.shape)[:samples]
+
+
+def simulate_segment(system: System, segment: Segment) -> tuple[Array, Array, Matrix]:
+    """The flat simulation error with the best initial state and offsets; the states; and the basis of those two."""
+    A, B, C, D = system
+    u, y, mask = segment
+    states, outputs = len(A), len(C)
+    forcing = jnp.pad((u @ B.T)[:, None], ((0, 0), (0, states), (0, 0)))
+    both = _propagate(A, forcing, jnp.eye(states + 1, states, -1, dtype=A.dtype))
+    constants = jnp.broadcast_to(jnp.eye(outputs, dtype=A.dtype), (len(u), outputs, outputs))
+    basis = jnp.dstack([jnp.einsum("tcs,os->toc", both[:, 1:], C), constants]) * mask[:, None, None]
+    error = ((y - both[:, 0] @ C.T - u @ D.T) * mask[:, None]).ravel()
+    basis = basis.reshape(len(error), -1)
+    start = _coefficients(basis, error)
+    x = both[:, 0] + jnp.einsum("tcs,c->ts", both[:, 1:], start[:states])
+    return error - basis @ start, x, basis
+
+
+def _coefficients(basis: Matrix, targets: Array) -> Array:
+    gram = basis.T @ basis
+    ridge = epsilon(gram) ** 0.75 * jnp.diag(gram) + jnp.finfo(gram.dtype).tiny ** 0.5
+    return solve(gram + jnp.diag(ridge), basis.T @ targets)
+
+
+@hot_kernel
+def _normal_equations(system: System, directions: Array, segment: Segment) -> Matrix:
+    """The Gram matrix of `[Jacobian, error]`, along some `directions` of `[A B; C D]`."""
+    error, x, basis = simulate_segment(system, segment)
+    u, _, mask = segment
+    states = len(system.A)
+    pushed = jnp.einsum("ts,drs->tdr", jnp.hstack([x, u]), directions)
+    moved = _propagate(system.A, pushed[..., :states], jnp.zeros_like(pushed[0, :, :states]))
+    jacobian = (
+        ((moved @ system.C.T + pushed[..., states:]) * mask[:, None, None]).swapaxes(1, 2).reshape(len(error), -1)
+    )
+    both = jnp.column_stack([jacobian - basis @ _coefficients(basis, jacobian), error])
+    return both.T @ both
+
+
+def _directions(system: System) -> np.ndarray:
+    """An orthonormal basis of the changes to `[A B; C D]` that are not mere changes of coordinates."""
+    A, B, C, D = system
+    states, (outputs, inputs) = len(A), D.shape
+    whole = np.block([[A, B], [C, D]])
+    rows, columns = np.eye(states + outputs, states), np.eye(states, states + inputs)
+    orbit = np.kron(rows, whole[:states].T) - np.kron(whole[:, :states], columns.T)
+    free = np.ones(whole.shape, bool)
+    free[states:, states:] = False
+    if states <= 24:
+        basis = scipy.linalg.qr(orbit[free.ravel()], check_finite=False)[0][:, states**2 :]
+    else:  # That factorisation costs states⁶. Changing B and C, and A by feedback, spans the same models.
+        injection = (
+            np.kron(rows, np.hstack([C, 0 * D]).T) if outputs <= inputs else np.kron(whole[:, states:], columns.T)
+        )
+        others = (
+            np.kron(rows, np.eye(states + inputs)[:, states:]),
+            np.kron(np.eye(states + outputs)[:, states:], columns.T),
+        )
+        spanning = np.hstack([injection, *others])[free.ravel()]
+        basis = scipy.linalg.qr(spanning, mode="economic")[0]
+    directions = np.zeros((basis.shape[1] + D.size, *whole.shape))
+    directions[: basis.shape[1], free] = basis.T
+    directions[basis.shape[1] :, ~free] = np.eye(D.size)
+    return directions
+
+
+def descend(start: System, segments: Sequence[Segment], limit: float, tolerance: float) -> Iterator[System]:
+    """Ever better models, from `start`, with all poles kept inside `limit`.
+
+    Stopping early regularises, so the caller decides how many to take. It ends when a step gains under `tolerance`.
+    """
+    dtype = jnp.result_type(float)
+    held = [tuple(on_device(np.asarray(part, dtype)) for part in segment) for segment in segments]
+
+    def linearise(system: System) -> tuple[np.ndarray, np.ndarray]:
+        directions = _directions(system)
+        cast = System(*(matrix.astype(dtype) for matrix in system)), directions.astype(dtype)
+        parts = [_normal_equations(*cast, segment) for segment in held]
+        return np.sum(parts, axis=0, dtype=float), directions
+
+    balanced = balance(start)[0]
+    system = balanced if len(balanced.A) == len(start.A) else start
+    gram, directions = linearise(system)
+    yield system
+    states, damping, failures = len(system.A), 1e-3, 0
+    while failures < 12 and np.isfinite(gram).all():
+        curvature = gram[:-1, :-1]
+        values, vectors = np.linalg.eigh(curvature)
+        step = vectors @ (
+            vectors.T @ gram[:-1, -1] / (np.abs(values) + damping * np.median(np.diag(curvature)) + 1e-300)
+        )
+        whole = np.block([[system.A, system.B], [system.C, system.D]]) + np.tensordot(step, directions, 1)
+        trial = System.from_block(whole, states)
+        found = linearise(trial) if trial.radius <= limit else None
+        if found is None or not found[0][-1, -1] < gram[-1, -1]:
+            damping, failures = damping * (4 if failures < 2 else 10), failures + 1
+            continue
+        gain = 1 - found[0][-1, -1] / gram[-1, -1]
+        system, (gram, directions) = trial, found
+        yield system
+        if gain < tolerance and (failures or damping < 1e-3):
+            return
+        damping, failures = damping / 5, 0

@@ -1,0 +1,186 @@
+"""The best model of a given order for a noisy record: many starts, refined, then weighed against each other."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsylv.data import Layout, Record, longest_lag
+
+from ._fixed_point import best_interpolant
+from ._refine import descend, segments_of
+from ._score import Signals, best_simulation, response_from_rest, simulation_errors
+from ._starts import predicted_state_models
+from ._surrogate import host_coefficients, realise, surrogate_of
+from ._systems import System, balance, stabilised
+
+_EARLY, _STEPS, _TOLERANCE = 2, 16, 1e-3
+# Candidates are compared on at most this many samples; only the last polish sees a longer record whole.
+_BUDGET = 12_000
+_HELD_OUT_SHARE = 0.25
+_PROBE_SIZE = 0.02
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Standardised experiments, their split into training and held-out parts, and the lags to try."""
+
+    whole: list[Signals]
+    training: list[Signals]
+    held: list[Signals]
+    lags: tuple[int, ...]
+    offsets: bool
+
+    @property
+    def limit(self) -> float:
+        """The largest pole radius: a time constant of ten records."""
+        return 1 - 0.1 / max(len(u) for u, _ in self.whole)
+
+    def judge(self, trained: System) -> np.ndarray:
+        """Per output, the error of a model of the training part; on that part itself if nothing is held out."""
+        return simulation_errors(trained, self.held or self.training)
+
+
+@dataclasses.dataclass(frozen=True)
+class Found:
+    """The model of the whole record, its lag, and the held-out errors of its twin from the training part."""
+
+    model: System
+    errors: np.ndarray
+    lag: int
+    candidates: int
+
+
+def lags_to_try(training: Sequence[Record], order: int, best: int, offsets: bool) -> tuple[int, ...]:
+    """From the shortest that can hold the order to a few times longer, as far as the samples allow."""
+    layout = Layout(len(training[0].input_names), len(training[0].output_names))
+    shortest = -(-order // layout.outputs)
+    longest = max(longest_lag(training, layout, offsets, 3), shortest)
+    return tuple(sorted({int(np.clip(lag, shortest, longest)) for lag in (shortest, order + 2, best, 20, 40)}))
+
+
+def predictor_of(experiments: Sequence[Signals], lag: int, offsets: bool) -> tuple[System, np.ndarray]:
+    """The least-squares predictor as a system, and its coefficients for the signals as given."""
+    inputs, outputs = (signal.shape[1] for signal in experiments[0])
+    layout = Layout(inputs, outputs, lag=lag)
+    theta, scale = host_coefficients([np.hstack(signals) for signals in experiments], layout, offsets)
+    unscaled = theta * scale[inputs:] / scale[layout.columns[0][: layout.regressors], None]
+    return realise(theta, scale, layout, np.eye(outputs), np), unscaled
+
+
+def starts(
+    problem: Problem, experiments: Sequence[Signals], lag: int, orders: Sequence[int]
+) -> list[list[System | None]]:
+    """For each order, two stable models from one predictor: its balanced truncation, and its predicted states."""
+    system, theta = predictor_of(experiments, lag, problem.offsets)
+    balanced = balance(stabilised(system, problem.limit), max(orders))[0]
+    found = []
+    for order, predicted in zip(orders, predicted_state_models(experiments, lag, orders, theta), strict=True):
+        pair = [balanced.leading(order), None if lag * len(system.C) == order else predicted]
+        usable = [each if each is not None and len(each.A) == order and each.radius < np.inf else None for each in pair]
+        found.append([None if each is None else stabilised(each, problem.limit) for each in usable])
+    return found
+
+
+def best_unrefined(problem: Problem, order: int, stable: bool | None) -> Found | None:
+    """The interpolating model of the lag that does best on held-out samples. It is stable if the data allows."""
+
+    def model_of(experiments: Sequence[Signals], lag: int) -> System:
+        surrogate = surrogate_of(predictor_of(experiments, lag, problem.offsets)[0], experiments, stable)
+        return surrogate.restore(best_interpolant(surrogate.balanced, order, steps=12)[0])
+
+    judged = [(problem.judge(model_of(problem.training, lag)), lag) for lag in problem.lags]
+    errors, lag = min(judged, key=lambda each: each[0].mean())
+    model = model_of(problem.whole, lag)
+    return Found(model, errors, lag, len(judged)) if len(model.A) else None
+
+
+def best_refined(problem: Problem, order: int) -> Found | None:
+    """Refine every start on the simulation error, and return the model nearest to a weighted mean of them all.
+
+    Picking the single best by held-out error is erratic, since a real record holds few independent errors. So each
+    start counts unrefined, after two steps, and converged, with the weight `exp(−n · criterion / 2)`, where `n` is that
+    number. The criterion is the log error, three parts on the whole record and one on held-out samples. A refined
+    model is charged for the parameters it could fit to coloured errors, which it would not meet again.
+    """
+    whole, training = _within_budget(problem.whole), _within_budget(problem.training)
+    segments = segments_of(whole)
+    length = len(segments[0][0])
+    training_segments = segments_of(training, length)
+
+    def stages(start: System, segments: list) -> list[System]:
+        path = list(itertools.islice(descend(start, segments, problem.limit, _TOLERANCE), _STEPS))
+        return [start, path[min(_EARLY, len(path) - 1)], path[-1]]
+
+    models, twins, lags = [], [], []
+    for lag in problem.lags:
+        pairs = zip(*(starts(problem, part, lag, [order])[0] for part in (whole, training)), strict=True)
+        for start, twin in pairs:
+            if start is not None and twin is not None:
+                models += stages(start, segments)
+                twins += stages(twin, training_segments) if problem.held else models[-3:]
+                lags += 3 * [lag]
+    if not models:
+        return None
+
+    measured = np.vstack([y for _, y in whole])
+    simulated = np.array([np.vstack([best_simulation(model, u, y) for u, y in whole]) for model in models])
+    fitted = np.sqrt(np.mean((simulated - measured) ** 2, axis=1)).mean(axis=1) + 1e-300
+    held = np.array([problem.judge(twin) for twin in twins]) + 1e-300
+    independent = independent_samples(measured - simulated[np.argmin(fitted)])
+    outputs, inputs = models[0].D.shape
+    optimism = (order * (inputs + outputs) / outputs + inputs) * (1 / independent - 1 / len(measured))
+    refined = np.arange(len(models)) % 3 > 0
+    criterion = (1 - _HELD_OUT_SHARE) * (np.log(fitted) + refined * optimism) + _HELD_OUT_SHARE * np.log(
+        held.mean(axis=1)
+    )
+    weights = np.exp(-independent / 2 * (criterion - criterion.min()))
+    weights /= weights.sum()
+
+    # A faint white input keeps the mean's behaviour at the frequencies that the record does not excite.
+    probe = _PROBE_SIZE * np.random.default_rng(0).standard_normal((length, inputs))
+    probed = np.array([response_from_rest(model, probe) for model in models])
+    means = [np.tensordot(weights, each, 1) for each in (simulated, probed)]
+    nearest = int(
+        np.argmin(
+            sum(np.sum((each - mean) ** 2, axis=(1, 2)) for each, mean in zip((simulated, probed), means, strict=True))
+        )
+    )
+    parts = np.split(means[0], np.cumsum([len(u) for u, _ in whole])[:-1])
+    goal = [*((u, part) for (u, _), part in zip(whole, parts, strict=True)), (probe, means[1])]
+    model = stages(models[nearest], segments_of(goal, length))[-1]
+    if len(measured) < sum(len(u) for u, _ in problem.whole):
+        model = stages(model, segments_of(problem.whole, length))[-1]
+    return Found(model, held[nearest], lags[nearest], len(models))
+
+
+def independent_samples(errors: np.ndarray) -> float:
+    """The samples divided by their correlation time, which is summed up to the first negative correlation."""
+    power = np.abs(np.fft.rfft(errors, 2 * len(errors), axis=0)) ** 2
+    correlation = np.fft.irfft(power, axis=0)[: max(len(errors) // 4, 1)]
+    correlation = correlation / np.maximum(correlation[0], 1e-300)
+    times = [2 * np.sum(each[: np.argmax(np.r_[each, -1] < 0)]) - 1 for each in correlation.T]
+    return len(errors) / max(float(np.mean(times)), 1.0)
+
+
+def _within_budget(experiments: Sequence[Signals]) -> list[Signals]:
+    """All experiments, or evenly spread pieces of them that add up to about the budget."""
+    if sum(len(u) for u, _ in experiments) <= _BUDGET:
+        return list(experiments)
+    pieces = [
+        (u[rows], y[rows])
+        for u, y in experiments
+        for rows in np.array_split(np.arange(len(u)), -(-2 * len(u) // _BUDGET))
+    ]
+    count = max(int(_BUDGET / np.mean([len(u) for u, _ in pieces])), 1)
+    return [pieces[index] for index in np.unique(np.linspace(0, len(pieces) - 1, count).astype(int))]
+
+
+def errors_by_order(problem: Problem, most: int) -> np.ndarray:
+    """The best held-out error of any start, at each order from 1."""
+    errors, training = np.full(most, np.inf), _within_budget(problem.training)
+    for lag in problem.lags:
+        for index, pair in enumerate(starts(problem, training, lag, range(1, most + 1))):
+            errors[index] = min([errors[index], *(problem.judge(start).mean() for start in pair if start is not None)])
+    return errors

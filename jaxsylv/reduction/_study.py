@@ -1,0 +1,109 @@
+"""What every kind of reduction needs from a record: its predictor, frequency response, and held-out samples."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsylv.core import Status, complex_type, known, on_device
+from jaxsylv.data import Layout, Record
+from jaxsylv.sylvester import Moments, Predictor, Setup, evaluate
+
+from ._grid import frequency_grid
+from ._score import Signals, signals_of
+from ._surrogate import Surrogate, realise, surrogate_of
+from ._systems import System
+
+NODES = 512
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """A record's predictor. Where its values are known, also as a whole `system` and as a balanced `surrogate`."""
+
+    setup: Setup
+    predictor: Predictor
+    too_short: Any
+    system: System | None
+    surrogate: Surrogate | None
+
+    def grid(self, circle: float = 1.0, poles: Any = ()) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes on a circle and their weights, dense at the data's resonances where those are known."""
+        own = [] if self.surrogate is None else np.linalg.eigvals(self.surrogate.system.leading(60).A)
+        angles, weights = frequency_grid(NODES, np.r_[own, poles] / circle)
+        dtype = self.predictor.theta.dtype
+        return (circle * np.exp(1j * angles)).astype(complex_type(dtype)), weights.astype(dtype)
+
+    def moments(self, points: Any, depth: int = 1, estimator: str = "least_squares") -> Moments:
+        """The data's moments."""
+        return evaluate(self.predictor, self.too_short, points, self.setup.readout, depth, estimator)
+
+
+def study_of(setup: Setup) -> Study:
+    """Fit the predictor, and balance it if its values are known."""
+    predictor, too_short = setup.fit()
+    values = known((predictor.theta, predictor.data.scale, setup.readout, setup.records))
+    if values is None or not np.isfinite(values[0]).all():
+        return Study(setup, predictor, too_short, None, None)
+    theta, scale, readout = (np.asarray(value, float) for value in values[:3])
+    system = realise(theta, scale, setup.layout, readout, np)
+    surrogate = surrogate_of(system, experiments_of(values[3], setup.layout, readout))
+    return Study(setup, predictor, too_short, system, surrogate)
+
+
+def experiments_of(records: Sequence[Record], layout: Layout, readout: Any) -> list[Signals]:
+    """The inputs, and the outputs that are being modelled."""
+    if layout.outputs:
+        return [signals_of(record) for record in records]
+    return [
+        (np.asarray(each.u, float), np.asarray(each.x, float)[: each.samples] @ np.asarray(readout).T)
+        for each in records
+    ]
+
+
+def hold_out(records: Sequence[Record], layout: Layout, order: int) -> tuple[list[Record], list[Record]]:
+    """`(training, held out)`: the last quarter of each record, or as much of it as `layout` can spare.
+
+    Held-out samples must far outnumber the initial states fitted to them. If no record is long enough, the last of
+    several is held out whole; failing that, nothing is.
+    """
+    least, spare = 2 * order + 10, -layout.missing(records, 1) * 3 // 4
+    training, held = [], []
+    for record in records:
+        count = min(record.samples // 4, spare, layout.rows(record) - 2, 20_000)
+        training.append(record.window(0, -count) if count >= least else record)
+        if count >= least:
+            held.append(record.window(-count))
+            spare -= count
+    if not held and len(records) > 1 and records[-1].samples >= least and layout.missing(records[:-1], 1) <= 0:
+        return list(records[:-1]), [records[-1]]
+    return training, held
+
+
+def coverage_warnings(response: Moments, dt: float) -> list[str]:
+    """A warning if the data leaves much of the frequency response open."""
+    failed = np.asarray(response.point_status) != Status.OK
+    angles = np.abs(np.angle(np.asarray(response.points)))
+    if not failed.any() or np.sum(np.gradient(angles)[failed]) < 0.1 * np.pi:
+        return []
+    low, high = angles[failed].min() / dt, angles[failed].max() / dt
+    return [
+        f"The data does not determine the response at many frequencies between {low:.3g} and {high:.3g} rad/s, "
+        "most likely because the input does not excite them. The model is a guess there."
+    ]
+
+
+def fit_warnings(fit: Any, names: Sequence[str]) -> list[str]:
+    """A warning if some output is fitted badly."""
+    if fit is None or np.min(fit) >= 50:
+        return []
+    return [
+        f"The model fits poorly: {np.min(fit):.0f}% for {names[int(np.argmin(fit))]} on held-out samples. The order may "
+        "be too low; or the record is very noisy, an input is missing, or the plant is not linear."
+    ]
+
+
+def as_array(value: Any, dtype: Any) -> Any:
+    """A NumPy value as a JAX array with the record's precision."""
+    return on_device(np.asarray(value, complex_type(dtype) if np.iscomplexobj(value) else dtype))

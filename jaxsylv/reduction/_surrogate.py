@@ -1,0 +1,131 @@
+"""The data's own transfer function as a state-space system, and what it says about stability."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from jaxsylv.data import Layout, host_factor
+from jaxsylv.sylvester import polynomials
+
+from ._score import Signals, simulation_errors, spread_of
+from ._systems import System, balance, stabilised
+
+MARGINAL = 1 - 1e-7
+_MOST_STATES = 240
+_EVIDENCE = 4000
+
+
+def realise(theta: Any, scale: Any, layout: Layout, readout: Any, xp: Any = jnp) -> System:
+    """A predictor's transfer function in the user's units: in observer form, unless it has states of its own."""
+    a, b = polynomials(theta, layout, xp)
+    states, outputs = layout.states, layout.outputs
+    if states:
+        C = xp.vstack([xp.eye(states, dtype=a.dtype), -a[1, states:, :states]])
+        system = System(-a[1, :states, :states], b[1, :states], C, xp.vstack([0 * b[1, :states], b[1, states:]]))
+    else:
+        size = layout.lag * outputs
+        A = xp.hstack([-a[1:].reshape(size, outputs), xp.eye(size, size - outputs, dtype=a.dtype)])
+        system = System(A, (b[1:] - a[1:] @ b[0]).reshape(size, -1), xp.eye(outputs, size, dtype=a.dtype), b[0])
+    A, B, C, D = system.scaled(scale[layout.inputs :], 1 / scale[: layout.inputs])
+    return System(A, B, readout @ C, readout @ D)
+
+
+def host_coefficients(
+    experiments: Sequence[np.ndarray], layout: Layout, offsets: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least-squares predictor's `(theta, scale)`, without compiling anything."""
+    factor, scale, _ = host_factor(experiments, layout, offsets)
+    count = layout.regressors
+    return scipy.linalg.solve_triangular(factor[:count, :count].astype(float), factor[:count, count:]), scale
+
+
+def channel_weights(experiments: Sequence[Signals]) -> tuple[np.ndarray, np.ndarray]:
+    """The `(outputs, inputs)` for `System.scaled` that give every signal unit size."""
+    return 1 / spread_of([y for _, y in experiments]), spread_of([u for u, _ in experiments])
+
+
+def comparable(weights: Any, xp: Any = jnp) -> Any:
+    """Equal weights, which keep the user's units, unless the channels differ by too much to share a unit."""
+    return xp.where(xp.max(weights) < 1e3 * xp.min(weights), xp.max(weights), weights)
+
+
+@dataclasses.dataclass(frozen=True)
+class Surrogate:
+    """A predictor, balanced, and cut down to the states that matter.
+
+    Attributes:
+        system: In the user's units. It is stable, unless the data says that the plant is not.
+        radius: 1 for a stable plant. Otherwise a radius outside all poles, on whose circle errors are measured.
+        weights: The `(outputs, inputs)` weights under which `system.slowed(1 / radius)` is balanced.
+    """
+
+    system: System
+    hankel_values: np.ndarray
+    radius: float
+    weights: tuple[np.ndarray, np.ndarray]
+
+    @property
+    def unstable(self) -> bool:
+        """Whether the data says that the plant is not asymptotically stable."""
+        return self.radius > 1
+
+    @property
+    def balanced(self) -> System:
+        """The stable, weighted system to approximate."""
+        return self.system.scaled(*self.weights).slowed(1 / self.radius)
+
+    def restore(self, model: System) -> System:
+        """An approximation of `balanced`, back in the user's units."""
+        return model.slowed(self.radius).scaled(1 / self.weights[0], 1 / self.weights[1])
+
+    def reweighted(self, weights: tuple[np.ndarray, np.ndarray]) -> "Surrogate":
+        """The same system, balanced under other weights."""
+        return _balanced(self.system, self.radius, weights)
+
+
+def _balanced(system: System, radius: float, weights: tuple[np.ndarray, np.ndarray]) -> Surrogate:
+    balanced, values = balance(system.scaled(*weights).slowed(1 / radius), _MOST_STATES)
+    surrogate = Surrogate(balanced, values, radius, weights)
+    return dataclasses.replace(surrogate, system=surrogate.restore(balanced))
+
+
+def surrogate_of(system: System, experiments: Sequence[Signals], stable: bool | None = None) -> Surrogate:
+    """Balance a predictor. With `stable`, unstable poles are mirrored whatever the data says.
+
+    A long predictor of a noisy record often has unstable poles that mean nothing. They count as the plant's only if
+    mirroring them more than doubles the error in simulating the record.
+    """
+    weights, radius = channel_weights(experiments), system.radius
+    if radius < MARGINAL:
+        return _balanced(system, 1.0, _even_out(system, 1.0, weights))
+    samples = max(len(u) for u, _ in experiments)
+    circle = max(radius, 1.0) * (1 + min(0.02, 10 / samples))
+    whole = _balanced(system, circle, _even_out(system, circle, weights))
+    tamed = stabilised(whole.system, 1 - 0.1 / samples)
+    if not stable:
+        evidence = [(u[:_EVIDENCE], y[:_EVIDENCE]) for u, y in experiments]
+        if simulation_errors(tamed, evidence).max() > 2 * simulation_errors(whole.system, evidence).max() + 1e-7:
+            return whole
+    return _balanced(tamed, 1.0, whole.weights)
+
+
+def _even_out(system: System, radius: float, weights: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """`weights`, unless the outputs blew up: their size then says nothing, and the plant's gain takes its place."""
+    if radius == 1:
+        return weights
+    response = system.scaled(np.ones(len(system.C)), weights[1]).transfer(
+        radius * np.exp(1j * np.array([0.1, 1.0, 2.5]))
+    )
+    return 1 / np.maximum(np.abs(response).max(axis=(0, 2)), 1e-300), weights[1]
+
+
+def instability_warning(surrogate: Surrogate, model_is_stable: bool) -> str:
+    """What to tell the user when the data says that the plant is unstable."""
+    found = f"The data says that the plant is unstable or marginally stable: it has a pole of radius {surrogate.system.radius:.5g}."
+    if model_is_stable:
+        return f"{found} This model is stable, so it does not describe that mode."
+    return f"{found} The model is not asymptotically stable either; pass stable=True to insist on a stable one."

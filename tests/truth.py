@@ -1,0 +1,82 @@
+"""What the tests compare against: everything here comes from the true model, by NumPy and SciPy alone."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.signal
+import scipy.sparse
+
+import jaxsylv as js
+
+
+def matrices(system):
+    return tuple(np.asarray(matrix, float) for matrix in (system.A, system.B, system.C, system.D))
+
+
+def true_moments(system, points):
+    A, B, C, D = matrices(system)
+    points, values = list(points), []
+    for index, point in enumerate(points):
+        order, solved = points[:index].count(point), B
+        for _ in range(order + 1):
+            solved = np.linalg.solve(point * np.eye(len(A)) - A, solved)
+        values.append(C @ solved + (order == 0) * D)
+    return np.array(values)
+
+
+def relative(got, wanted):
+    return np.linalg.norm(np.asarray(got) - wanted) / np.linalg.norm(wanted)
+
+
+def radius(A):
+    return np.abs(np.linalg.eigvals(np.asarray(A))).max()
+
+
+def simulate(system, u, x0=None):
+    A, B, C, D = matrices(system)
+    x = [np.zeros(len(A)) if x0 is None else x0]
+    for row in u:
+        x.append(A @ x[-1] + B @ row)
+    x = np.array(x)
+    return x[:-1] @ C.T + u @ D.T, x
+
+
+def record_of(system, samples, rng, *, states=False, noise=0.0):
+    """White input, random initial state, and white output noise as a share of each output's size."""
+    u = rng.standard_normal((samples, system.B.shape[1]))
+    y, x = simulate(system, u, rng.standard_normal(system.order))
+    y = y + noise * y.std(axis=0) * rng.standard_normal(y.shape) if noise else y
+    return js.Record(u=u, y=y, x=x if states else None, dt=system.dt)
+
+
+def h2_error(system, model, samples=4000):
+    """Relative H2 error from the impulse responses, which must have died out."""
+
+    def impulse(each):
+        A, B, C, D = matrices(each)
+        terms = [D]
+        for _ in range(samples):
+            terms.append(C @ B)
+            B = A @ B
+        return np.array(terms)
+
+    return relative(impulse(model), impulse(system))
+
+
+def outside(name):
+    folder = os.environ.get("JAXSYLV_DATA")
+    if not folder:
+        pytest.skip("JAXSYLV_DATA does not point at the outside data")
+    return Path(folder) / name
+
+
+def outside_model(name, dt):
+    stored = scipy.io.loadmat(outside(f"models/{name}.mat"))
+    keys = ("A", "B2", "C2") if name == "he6" else ("A", "B", "C")
+    A, B, C = (np.array(scipy.sparse.coo_array(stored[key].astype(float)).toarray()) for key in keys)
+    A, B, C, D, _ = scipy.signal.cont2discrete((A, B, C, np.zeros((len(C), B.shape[1]))), dt)
+    return js.StateSpace(A, B, C, D, dt)
