@@ -18,7 +18,7 @@ _EXPORTS = {
     "sylvester": ("moments", "points_from_frequencies", "solve_sylvester"),
     "reduction": ("fit_score", "h2_error", "reduce", "tune"),
     "control": (
-        "append_stage",
+        "NoiseBound",
         "close_loop",
         "exosystem",
         "regulate",

@@ -80,3 +80,47 @@ def outside_model(name, dt):
     A, B, C = (np.array(scipy.sparse.coo_array(stored[key].astype(float)).toarray()) for key in keys)
     A, B, C, D, _ = scipy.signal.cont2discrete((A, B, C, np.zeros((len(C), B.shape[1]))), dt)
     return js.StateSpace(A, B, C, D, dt)
+
+
+def exo_record(plant, S, samples, rng, *, states=True, process=0.0):
+    """A record of a plant whose last inputs are driven by `S`, and the exosystem's run."""
+    A, B, C, D = matrices(plant)
+    inputs = B.shape[1] - len(S)
+    u, x, w, e = (
+        rng.standard_normal((samples, inputs)),
+        [rng.standard_normal(len(A))],
+        [rng.standard_normal(len(S))],
+        [],
+    )
+    for row in u:
+        e.append(C @ x[-1] + D @ np.r_[row, w[-1]])
+        x.append(A @ x[-1] + B @ np.r_[row, w[-1]] + process * rng.standard_normal(len(A)))
+        w.append(S @ w[-1])
+    return js.Record(u=u, y=np.array(e), x=np.array(x) if states else None, dt=plant.dt), np.array(w)
+
+
+def regulation(plant, S, controller):
+    """The true loop's spectral radius, and the size of its steady-state error per unit of the exosystem's state."""
+    A, B, C, D = matrices(plant)
+    Ac, Bc, Cc, Dc = matrices(controller)
+    (B, E), (D, F) = np.hsplit(B, [len(Cc)]), np.hsplit(D, [len(Cc)])
+    errors, with_states = len(C), Bc.shape[1] > len(C)
+    assert not Dc[:, -errors:].any()
+    Bx, Dx = (Bc[:, :-errors], Dc[:, :-errors]) if with_states else (np.zeros((len(Ac), len(A))), 0 * B.T)
+    u = np.hstack([Dx, Cc])
+    e = np.hstack([C, np.zeros((errors, len(Ac)))]) + D @ u
+    loop = np.vstack([np.hstack([A, np.zeros((len(A), len(Ac)))]) + B @ u, np.hstack([Bx, Ac]) + Bc[:, -errors:] @ e])
+    steady = scipy.linalg.solve_sylvester(loop, -S, -np.vstack([E, Bc[:, -errors:] @ F]))
+    return radius(loop), np.abs(e @ steady + F).max()
+
+
+def cascade(sizes, inputs, rng, largest=1.15):
+    A, B = np.zeros((sum(sizes),) * 2), np.zeros((sum(sizes), inputs))
+    spans = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    for index, span in enumerate(spans):
+        block = rng.standard_normal((len(span),) * 2)
+        A[np.ix_(span, span)] = block * rng.uniform(0.6, largest) / radius(block)
+        if index:
+            A[np.ix_(span, spans[index - 1])] = rng.standard_normal((len(span), sizes[index - 1]))
+    B[spans[0]] = rng.standard_normal((sizes[0], inputs))
+    return js.StateSpace(A, B, np.eye(len(A))[:1])

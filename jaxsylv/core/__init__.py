@@ -20,7 +20,7 @@ from ._arrays import (
     known,
     on_device,
 )
-from ._compile import hot_kernel, kernel
+from ._compile import hot_kernel, kernel, one_thread
 from ._convert import hold
 from ._dense import (
     column_norms,
@@ -87,6 +87,7 @@ __all__ = [
     "map_points",
     "nan_unless",
     "on_device",
+    "one_thread",
     "power_of_two",
     "product",
     "progress_bar",

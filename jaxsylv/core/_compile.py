@@ -1,5 +1,6 @@
-"""How kernels are compiled."""
+"""How kernels are compiled, and how the NumPy code between them is run."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -53,3 +54,16 @@ def _quick_works() -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"
+
+
+def one_thread() -> contextlib.AbstractContextManager[Any]:
+    """Hold BLAS to one thread for a while. Its idle threads spin, which slows many small solves and XLA's own threads."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  It brings a BLAS of its own, which must be loaded to be found.
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()

@@ -43,6 +43,7 @@ class Status(enum.IntEnum):
     BOUND_CONTRADICTED = 14
     NO_CERTIFICATE = 15
     SOLVER_FAILED = 16
+    TOO_SENSITIVE = 17
 
     @property
     def message(self) -> str:
@@ -129,6 +130,12 @@ _EXPLANATIONS: dict[Status, tuple[type[JaxsylvError], str]] = {
         "No certificate was found: no gain could be shown to stabilise every plant consistent with the data and "
         "the noise bound. Record more samples or with a larger input, tighten the bound or ask for a slower decay; "
         "without a bound you get an uncertified design.",
+    ),
+    Status.TOO_SENSITIVE: (
+        DesignError,
+        "The plant can be stabilised, but the whole loop would be so sensitive that the errors in the data could "
+        "destabilise it; a plant zero near a frequency of the exosystem does this. Ask for a slower decay, or record "
+        "more or cleaner data.",
     ),
     Status.SOLVER_FAILED: (
         DesignError,

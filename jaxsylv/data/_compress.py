@@ -51,6 +51,8 @@ def remove_leading(factor: Matrix, count: int) -> Matrix:
 
 def mode_basis(modes: np.ndarray, samples: int) -> np.ndarray:
     """An orthonormal basis, `(samples, modes)`, of all signals that the cyclic matrix `modes` generates."""
+    if not len(modes):
+        return np.zeros((samples, 0))
     rows, power = np.eye(1, len(modes)), modes.T
     while len(rows) < samples:
         rows, power = np.vstack([rows, rows[: samples - len(rows)] @ power]), power @ power
@@ -66,12 +68,14 @@ class Compressed(eqx.Module):
             divided by its `scale`.
         scale: Per channel, the norm of its columns, offsets included, so that rounding is about `eps` in `factor`.
         floor: See `growth_floor`.
-        spare: Rows, less one per constant and per regressor: the degrees of freedom of the residual.
+        rows: The rows of the data matrix.
+        spare: Those, less one per constant and per regressor: the degrees of freedom of the residual.
     """
 
     factor: Float[Array, "rows columns"]
     scale: Float[Array, " channels"]
     floor: Float[Array, " channels"]
+    rows: Float[Array, ""]
     spare: Float[Array, ""]
     layout: Layout = eqx.field(static=True)
 
@@ -107,7 +111,8 @@ def compress(
     scale = channel_scale(jnp.vstack(factors)[:, spent:], layout)
     factor = merge([remove_leading(factor, spent) for factor in factors])
     spare = sum(max(layout.rows(record) - spent, 0) for record in records) - layout.regressors
-    return Compressed(factor / scale[layout.columns[0]], scale, floor, jnp.asarray(spare, factor.dtype), layout)
+    rows, free = jnp.asarray([sum(map(layout.rows, records)), spare], factor.dtype)
+    return Compressed(factor / scale[layout.columns[0]], scale, floor, rows, free, layout)
 
 
 def channel_scale(matrix: Any, layout: Layout, xp: Any = jnp) -> Any:

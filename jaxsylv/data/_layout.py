@@ -27,6 +27,7 @@ class Layout:
     From states (`states > 0`, `lag == 1`): `x(k−1), u(k−1)` explain `x(k), y(k−1)`.
     From outputs: `u(k)`, then `u(k−d), y(k−d)` for `d = 1 … lag`, explain `y(k)`; a shorter lag is a prefix.
     `older` further delays of the inputs and the explained signals serve as instruments.
+    A `checked` lag needs a row to spare.
     """
 
     inputs: int
@@ -34,6 +35,7 @@ class Layout:
     states: int = 0
     lag: int = 1
     older: int = 0
+    checked: bool = True
 
     @property
     def targets(self) -> int:
@@ -58,7 +60,7 @@ class Layout:
     @property
     def spare(self) -> int:
         """The rows needed beyond the unknowns. Without one, any lag would seem to explain a record of outputs."""
-        return 0 if self.states else 1
+        return int(self.checked and not self.states)
 
     @functools.cached_property
     def columns(self) -> tuple[np.ndarray, np.ndarray]:

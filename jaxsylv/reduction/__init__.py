@@ -3,5 +3,6 @@
 from ._reduce import reduce
 from ._result import Reduction
 from ._score import fit_score, h2_error
+from ._tune import Tuning, tune
 
-__all__ = ["Reduction", "fit_score", "h2_error", "reduce"]
+__all__ = ["Reduction", "Tuning", "fit_score", "h2_error", "reduce", "tune"]

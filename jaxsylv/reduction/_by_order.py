@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from jaxsylv.core import DataError, InputError, StateSpace, Status, replace
 from jaxsylv.data import Layout, Record, profile_lags
@@ -13,7 +12,7 @@ from jaxsylv.sylvester import Moments
 from ._fixed_point import best_interpolant, mirror_points
 from ._result import Reduction
 from ._score import Signals, h2_distance, simulation_errors
-from ._search import Found, Problem, best_refined, best_unrefined, errors_by_order, lags_to_try, predictor_of
+from ._search import Found, Problem, best_refined, best_unrefined, lags_to_try, predictor_of, propose_order
 from ._study import Study, as_array, coverage_warnings, experiments_of, fit_warnings, hold_out
 from ._surrogate import Surrogate, channel_weights, host_coefficients, instability_warning, realise, surrogate_of
 from ._systems import System, h2_norm
@@ -50,8 +49,7 @@ def by_order(
     if float(study.predictor.misfit) < max(_NEARLY_CLEAN, 100 * np.finfo(weights.dtype).eps):
         choice = _from_clean(study, study.surrogate, order, stable)
     else:
-        with threadpool_limits(1, user_api="blas"):  # Many small solves lose time to threads.
-            choice = _from_noisy(study, study.surrogate, order, fixed_lag, refine, stable)
+        choice = _from_noisy(study, study.surrogate, order, fixed_lag, refine, stable)
 
     model, reference = choice.model, choice.reference
     normal = model.scaled(*reference.weights).slowed(1 / reference.radius)
@@ -198,8 +196,7 @@ def _from_noisy(
         order = 1 + int(np.argmax(values[:-1] / values[1:])) if len(values) > 1 else 1
     elif order is None:
         problem = problem_for(2)
-        order_errors = errors_by_order(problem, min(_MOST_PROPOSED_NOISY, max(problem.lags) * outputs))
-        order = 1 + int(np.argmax(order_errors <= 1.03 * order_errors.min()))
+        order, order_errors = propose_order(problem, min(_MOST_PROPOSED_NOISY, max(problem.lags) * outputs))
 
     problem, doubtful = problem_for(order), surrogate.unstable and not stable
     found: Found | None = None

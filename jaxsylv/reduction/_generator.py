@@ -151,7 +151,7 @@ def as_directions(directions: Any, points: Any, channels: int, name: str = "dire
     return array
 
 
-def normalised(directions: Complex[Array, "chains channels"], real: np.ndarray) -> Complex[Array, "chains channels"]:
+def normalised(directions: Complex[Array, "chains channels"], real: Any) -> Complex[Array, "chains channels"]:
     """Unit directions; those of real points are turned to be real."""
     square = jnp.where(real, jnp.sum(directions**2, axis=1), 1)
     turned = directions / jnp.sqrt(square / jnp.abs(square))[:, None]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsylv.core import MAX_ORDER, InputError, as_count, deliver, is_traced
+from jaxsylv.core import MAX_ORDER, InputError, as_count, deliver, is_traced, one_thread
 from jaxsylv.data import Records, as_records
 from jaxsylv.sylvester import lies_inside, set_up
 
@@ -64,7 +64,8 @@ def reduce(
             raise InputError("points and order cannot both be given: the points set the order. Leave one out.")
         request = request_of(first.u.dtype, first.u.shape[1], points, directions, gain, poles, left_points, decay, like)
         setup = set_up(record, lag, estimator, C, offsets, inside=lies_inside(request.points))
-        result, detail = interpolate(study_of(setup), request, stable, estimator)
+        with one_thread():
+            result, detail = interpolate(study_of(setup), request, stable, estimator)
         return deliver(result, throw, lambda: detail)
 
     with_points = {"gain": gain, "poles": poles, "left_points": left_points, "decay": decay, "directions": directions}
@@ -77,6 +78,7 @@ def reduce(
             "pass that result's points, directions and lag."
         )
     order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
-    study = study_of(set_up(record, lag, estimator, C, offsets))
-    result, detail = by_order(study, order, lag is not None, refine, stable)
+    with one_thread():
+        study = study_of(set_up(record, lag, estimator, C, offsets))
+        result, detail = by_order(study, order, lag is not None, refine, stable)
     return deliver(result, throw, lambda: detail)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -31,19 +32,9 @@ def segments_of(experiments: Sequence[Signals], length: int | None = None) -> li
     return segments
 
 
-def _propagate(A: Matrix, forcing: Float[Array, "time columns states"], start: Matrix) -> Array:
-    """The states of `x(k+1) = A x(k) + forcing(k)`, for several columns at once.
-
-    Time is cut into about √T chunks that advance side by side: once to learn what each adds, once from the right start.
-    """
-    samples = len(forcing)
-    size = 2 ** max(int(np.log2(samples)) // 2, 1)
-    chunks = jnp.pad(forcing, ((0, -samples % size), (0, 0), (0, 0))).reshape(-1, size, *start.shape).swapaxes(0, 1)
-    added = lax.scan(lambda x, drive: (x @ A.T + drive, None), jnp.zeros_like(chunks[0]), chunks)[0]
-    leap = jnp.linalg.matrix_power(A, size)
-    starts = lax.scan(lambda x, drive: (x @ leap.T + drive, x), start, added)[1]
-    states = lax.scan(lambda x, drive: (x @ A.T + drive, x), starts, chunks)[1]
-    return states.swapaxes(0, 1).reshape(-1, *start.shape)[:samples]
+def _times(matrix: Array, columns: Array) -> Array:
+    """`matrix @ columns`, written out so that each step of a scan compiles to one loop."""
+    return jnp.sum(matrix.T[..., None] * columns[:, None], axis=0)
 
 
 def simulate_segment(system: System, segment: Segment) -> tuple[Array, Array, Matrix]:
@@ -51,15 +42,19 @@ def simulate_segment(system: System, segment: Segment) -> tuple[Array, Array, Ma
     A, B, C, D = system
     u, y, mask = segment
     states, outputs = len(A), len(C)
-    forcing = jnp.pad((u @ B.T)[:, None], ((0, 0), (0, states), (0, 0)))
-    both = _propagate(A, forcing, jnp.eye(states + 1, states, -1, dtype=A.dtype))
+    first = jnp.eye(1, states + 1, dtype=A.dtype)
+
+    def step(x: Matrix, drive: Array) -> tuple[Matrix, Matrix]:
+        return _times(A, x) + drive[:, None] * first, x
+
+    # The first column is the response from rest, and the others are the free responses.
+    both = lax.scan(step, jnp.eye(states, states + 1, 1, dtype=A.dtype), u @ B.T)[1]
+    seen = jax.vmap(_times, (None, 0))(C, both)
     constants = jnp.broadcast_to(jnp.eye(outputs, dtype=A.dtype), (len(u), outputs, outputs))
-    basis = jnp.dstack([jnp.einsum("tcs,os->toc", both[:, 1:], C), constants]) * mask[:, None, None]
-    error = ((y - both[:, 0] @ C.T - u @ D.T) * mask[:, None]).ravel()
-    basis = basis.reshape(len(error), -1)
+    error = ((y - seen[..., 0] - u @ D.T) * mask[:, None]).ravel()
+    basis = (jnp.dstack([seen[..., 1:], constants]) * mask[:, None, None]).reshape(len(error), -1)
     start = _coefficients(basis, error)
-    x = both[:, 0] + jnp.einsum("tcs,c->ts", both[:, 1:], start[:states])
-    return error - basis @ start, x, basis
+    return error - basis @ start, both @ jnp.append(1, start[:states]), basis
 
 
 def _coefficients(basis: Matrix, targets: Array) -> Array:
@@ -74,13 +69,16 @@ def _normal_equations(system: System, directions: Array, segment: Segment) -> Ma
     error, x, basis = simulate_segment(system, segment)
     u, _, mask = segment
     states = len(system.A)
-    pushed = jnp.einsum("ts,drs->tdr", jnp.hstack([x, u]), directions)
-    moved = _propagate(system.A, pushed[..., :states], jnp.zeros_like(pushed[0, :, :states]))
-    jacobian = (
-        ((moved @ system.C.T + pushed[..., states:]) * mask[:, None, None]).swapaxes(1, 2).reshape(len(error), -1)
-    )
-    both = jnp.column_stack([jacobian - basis @ _coefficients(basis, jacobian), error])
-    return both.T @ both
+    both, changes = jnp.vstack([system.A, system.C]), directions.transpose(2, 1, 0)
+
+    def step(moved: Matrix, now: tuple[Array, Array]) -> tuple[Matrix, Matrix]:
+        following = _times(both, moved) + jnp.sum(changes * now[0][:, None, None], axis=0)
+        return following[:states], following[states:] * now[1]
+
+    jacobian = lax.scan(step, jnp.zeros((states, len(directions)), x.dtype), (jnp.hstack([x, u]), mask))[1]
+    columns = jnp.column_stack([jacobian.reshape(len(error), -1), error])
+    columns = columns - basis @ _coefficients(basis, columns)
+    return columns.T @ columns
 
 
 def _directions(system: System) -> np.ndarray:

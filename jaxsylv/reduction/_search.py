@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ._starts import predicted_state_models
 from ._surrogate import host_coefficients, realise, surrogate_of
 from ._systems import System, balance, stabilised
 
-_EARLY, _STEPS, _TOLERANCE = 2, 16, 1e-3
+_EARLY, _STEPS, _FINALISTS, _TOLERANCE = 2, 14, 4, 1e-3
 # Candidates are compared on at most this many samples; only the last polish sees a longer record whole.
 _BUDGET = 12_000
 _HELD_OUT_SHARE = 0.25
@@ -100,7 +101,7 @@ def best_refined(problem: Problem, order: int) -> Found | None:
     """Refine every start on the simulation error, and return the model nearest to a weighted mean of them all.
 
     Picking the single best by held-out error is erratic, since a real record holds few independent errors. So each
-    start counts unrefined, after two steps, and converged, with the weight `exp(−n · criterion / 2)`, where `n` is that
+    start counts as it is, and the most promising also after two steps and converged, with the weight `exp(−n · criterion / 2)`, where `n` is that
     number. The criterion is the log error, three parts on the whole record and one on held-out samples. A refined
     model is charged for the parameters it could fit to coloured errors, which it would not meet again.
     """
@@ -109,29 +110,41 @@ def best_refined(problem: Problem, order: int) -> Found | None:
     length = len(segments[0][0])
     training_segments = segments_of(training, length)
 
-    def stages(start: System, segments: list) -> list[System]:
-        path = list(itertools.islice(descend(start, segments, problem.limit, _TOLERANCE), _STEPS))
-        return [start, path[min(_EARLY, len(path) - 1)], path[-1]]
+    def advance(path: Iterator[System], steps: int, model: System) -> System:
+        return [model, *itertools.islice(path, steps)][-1]
 
-    models, twins, lags = [], [], []
+    def refined_from(start: System, segments: list) -> Iterator[System]:
+        return itertools.islice(descend(start, segments, problem.limit, _TOLERANCE), 1, None)
+
+    def simulate(model: System) -> np.ndarray:
+        return np.vstack([best_simulation(model, u, y) for u, y in whole])
+
+    measured, runs = np.vstack([y for _, y in whole]), []
     for lag in problem.lags:
-        pairs = zip(*(starts(problem, part, lag, [order])[0] for part in (whole, training)), strict=True)
-        for start, twin in pairs:
+        for start, twin in zip(*(starts(problem, part, lag, [order])[0] for part in (whole, training)), strict=True):
             if start is not None and twin is not None:
-                models += stages(start, segments)
-                twins += stages(twin, training_segments) if problem.held else models[-3:]
-                lags += 3 * [lag]
-    if not models:
+                path = refined_from(start, segments)
+                early = advance(path, _EARLY, start)
+                runs.append((_size(simulate(early) - measured), lag, start, early, path, twin))
+    if not runs:
         return None
+    models, twins, lags, stage = [], [], [], []
+    for rank, (_, lag, start, early, path, twin) in enumerate(sorted(runs, key=lambda run: run[0])):
+        own, others = [start], [twin]
+        if rank < _FINALISTS:
+            own += [early, advance(path, _STEPS, early)]
+            path = refined_from(twin, training_segments)
+            others += [advance(path, _EARLY, twin)]
+            others += [advance(path, _STEPS, others[-1])]
+        models, twins, lags, stage = models + own, twins + others, lags + len(own) * [lag], [*stage, *range(len(own))]
 
-    measured = np.vstack([y for _, y in whole])
-    simulated = np.array([np.vstack([best_simulation(model, u, y) for u, y in whole]) for model in models])
-    fitted = np.sqrt(np.mean((simulated - measured) ** 2, axis=1)).mean(axis=1) + 1e-300
+    simulated = np.array([simulate(model) for model in models])
+    fitted = _size(simulated - measured) + 1e-300
     held = np.array([problem.judge(twin) for twin in twins]) + 1e-300
     independent = independent_samples(measured - simulated[np.argmin(fitted)])
     outputs, inputs = models[0].D.shape
     optimism = (order * (inputs + outputs) / outputs + inputs) * (1 / independent - 1 / len(measured))
-    refined = np.arange(len(models)) % 3 > 0
+    refined = np.array(stage) > 0
     criterion = (1 - _HELD_OUT_SHARE) * (np.log(fitted) + refined * optimism) + _HELD_OUT_SHARE * np.log(
         held.mean(axis=1)
     )
@@ -149,9 +162,9 @@ def best_refined(problem: Problem, order: int) -> Found | None:
     )
     parts = np.split(means[0], np.cumsum([len(u) for u, _ in whole])[:-1])
     goal = [*((u, part) for (u, _), part in zip(whole, parts, strict=True)), (probe, means[1])]
-    model = stages(models[nearest], segments_of(goal, length))[-1]
+    model = advance(refined_from(models[nearest], segments_of(goal, length)), _STEPS, models[nearest])
     if len(measured) < sum(len(u) for u, _ in problem.whole):
-        model = stages(model, segments_of(problem.whole, length))[-1]
+        model = advance(refined_from(model, segments_of(problem.whole, length)), _STEPS, model)
     return Found(model, held[nearest], lags[nearest], len(models))
 
 
@@ -177,10 +190,24 @@ def _within_budget(experiments: Sequence[Signals]) -> list[Signals]:
     return [pieces[index] for index in np.unique(np.linspace(0, len(pieces) - 1, count).astype(int))]
 
 
-def errors_by_order(problem: Problem, most: int) -> np.ndarray:
-    """The best held-out error of any start, at each order from 1."""
-    errors, training = np.full(most, np.inf), _within_budget(problem.training)
+def propose_order(problem: Problem, most: int) -> tuple[int, np.ndarray]:
+    """An order, and at each order from 1 the best start's error in simulating the record.
+
+    The order is the one of least log error, after a charge per parameter and independent sample.
+    """
+    errors, residuals = np.full(most, np.inf), [np.zeros((1, 1))] * most
+    whole = _within_budget(problem.whole)
     for lag in problem.lags:
-        for index, pair in enumerate(starts(problem, training, lag, range(1, most + 1))):
-            errors[index] = min([errors[index], *(problem.judge(start).mean() for start in pair if start is not None)])
-    return errors
+        for index, pair in enumerate(starts(problem, whole, lag, range(1, most + 1))):
+            for start in filter(None, pair):
+                residual = np.vstack([y - best_simulation(start, u, y) for u, y in whole])
+                if _size(residual) < errors[index]:
+                    errors[index], residuals[index] = _size(residual), residual
+    inputs, outputs = (signal.shape[1] for signal in whole[0])
+    charge = max((inputs + outputs) / (2 * outputs) / independent_samples(residuals[np.argmin(errors)]), 0.005)
+    return 1 + int(np.argmin(np.log(errors + 1e-300) + charge * np.arange(most))), errors
+
+
+def _size(errors: np.ndarray) -> Any:
+    """The root mean square over time, averaged over the outputs."""
+    return np.sqrt(np.mean(errors**2, axis=-2)).mean(axis=-1)

@@ -5,8 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import MAX_LAG, InputError, Status, as_choice, as_count, as_matrix, known
-from jaxsylv.data import LagProfile, Layout, Record, Records, as_records, lag_too_short, probe_layout, profile_lags
+from jaxsylv.core import MAX_LAG, InputError, Status, as_choice, as_count, as_matrix, known, one_thread
+from jaxsylv.data import (
+    LagProfile,
+    Layout,
+    Record,
+    Records,
+    as_records,
+    lag_too_short,
+    longest_lag,
+    probe_layout,
+    profile_lags,
+)
 
 from ._predictor import ESTIMATORS, Predictor, fit_predictor, with_instruments
 
@@ -83,7 +93,8 @@ def set_up(
         if lag is not None:
             Layout(inputs, outputs, lag=as_count(lag, "lag", 1, MAX_LAG)).require(records, offsets)
         if known(records) is not None:
-            profile = profile_lags(known(records), offsets)
+            with one_thread():
+                profile = profile_lags(known(records), offsets)
         if lag is None:
             if profile is None:
                 raise InputError(
@@ -107,7 +118,7 @@ def set_up(
     used = layout.require(records, offsets)
     if len(used) < len(records):
         warnings.append(f"{len(records) - len(used)} of the records are shorter than the lag, and were not used.")
-    if profile is not None and not profile.clean and sum(map(layout.rows, used)) < 3 * layout.regressors + 20:
+    if profile is not None and not profile.clean and longest_lag(records, layout, offsets, 3) < 6:
         warnings.append(
             "The record is so short that a longer lag could not be tried, so the result may be off by more than its "
             "standard errors show. Record more samples."

@@ -1,0 +1,23 @@
+"""Stabilising gains and output regulators from data."""
+
+from ._bound import NoiseBound
+from ._exosystem import exosystem
+from ._loop import close_loop
+from ._regulate import regulate
+from ._results import Design, Regulator, StateFeedback, StaticRegulator
+from ._stabilise import stabilise, stabilise_cascade
+from ._static import regulate_static
+
+__all__ = [
+    "Design",
+    "NoiseBound",
+    "Regulator",
+    "StateFeedback",
+    "StaticRegulator",
+    "close_loop",
+    "exosystem",
+    "regulate",
+    "regulate_static",
+    "stabilise",
+    "stabilise_cascade",
+]

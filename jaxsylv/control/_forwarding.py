@@ -1,0 +1,259 @@
+"""The steps that every design shares: weights, forwarding, and the last check or certificate."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsylv.core import (
+    InputError,
+    Matrix,
+    StateSpace,
+    Status,
+    as_choice,
+    as_decay,
+    as_matrix,
+    as_real,
+    cholesky,
+    epsilon,
+    first_failure,
+    is_traced,
+    settle,
+    solve,
+    sylvester_operator,
+    symmetric,
+)
+from jaxsylv.data import Compressed
+from jaxsylv.lmi import METHODS, optimal_gain, robust_gain
+
+from ._bound import NoiseBound, as_bound
+from ._relation import Relation
+
+# Under a noise bound, rows are weighted down only once their rounding could rival the noise, since that costs margin.
+_HEADROOM = 1e6
+
+
+class Settings(eqx.Module):
+    """The arguments that all designs take, checked."""
+
+    decay: Float[Array, ""]
+    state_weight: Matrix | None
+    input_weight: Matrix | None
+    bound: NoiseBound | None
+    method: str = eqx.field(static=True)
+
+    @property
+    def headroom(self) -> float:
+        """See `compress`."""
+        return 1.0 if self.bound is None else _HEADROOM
+
+    def weights(self, data: Compressed, states: Any, inputs: Any) -> tuple[Matrix, Matrix]:
+        """`(Q, R)` in scaled units, for these channels. The default is the identity in the user's units.
+
+        Channels that differ from the inputs by more than 10⁴ cannot share a unit with them, so the default weights
+        those as if they differed by just that.
+        """
+        scale = data.scale / jnp.exp(jnp.mean(jnp.log(data.scale[inputs])))
+        start = scale / jnp.where(jnp.isfinite(data.floor), self.headroom, 1)
+        default = scale * jnp.clip(start, 1e-4, 1e4) / start
+
+        def scaled(weight: Matrix | None, channels: Any) -> Matrix:
+            if weight is None:
+                return jnp.diag(default[channels] ** 2)
+            return symmetric(weight) * jnp.outer(scale[channels], scale[channels])
+
+        Q = scaled(self.state_weight, states)
+        # A weight that misses an unstable mode would leave the Riccati equation without a stabilising solution.
+        return Q + epsilon(Q) ** 0.75 * jnp.diag(default[states] ** 2), scaled(self.input_weight, inputs)
+
+
+def settings_of(
+    dtype: Any,
+    states: int,
+    inputs: int,
+    decay: Any,
+    state_weight: Any,
+    input_weight: Any,
+    method: str | None,
+    bound: Any,
+) -> Settings:
+    """Check the shared arguments."""
+    if bound is not None and method == "riccati":
+        raise InputError('A certificate comes from an LMI, so method="riccati" does not apply. Leave method out.')
+    # Under a bound, the nominal gain only sets the coordinates of the robust LMI.
+    method = "riccati" if method is None or bound is not None else as_choice(method, "method", METHODS)
+    Q, R = (
+        _as_weight(state_weight, "state_weight", states, dtype, 0),
+        _as_weight(input_weight, "input_weight", inputs, dtype, 1),
+    )
+    return Settings(as_decay(1 if decay is None else decay, dtype), Q, R, as_bound(bound, dtype), method)
+
+
+def _as_weight(value: Any, name: str, size: int, dtype: Any, definite: int) -> Matrix | None:
+    if value is None:
+        return None
+    array = as_real(value, name, dtype)
+    if array.ndim == 0 or array.shape == (size,):
+        array = array * np.eye(size, dtype=dtype)
+    array = as_matrix(array, name, (size, size), dtype)
+    if not is_traced(array):
+        values = np.linalg.eigvalsh(array)
+        if not np.allclose(array, array.T, atol=1e-6 * np.abs(array).max()) or not (
+            values[0] > 0 if definite else values[0] >= -1e-12 * values[-1]
+        ):
+            raise InputError(f"{name} must be symmetric and positive {'definite' if definite else 'semidefinite'}.")
+    return array
+
+
+class Stage(NamedTuple):
+    """One step of forwarding: `ζ = (this stage's state) − upsilon @ (the earlier states)`, and `v = gain @ ζ`."""
+
+    upsilon: Matrix
+    gain: Matrix
+
+
+def forward(
+    closed: Matrix,
+    B: Matrix,
+    A: Matrix,
+    drive: Matrix,
+    direct: Matrix,
+    Q: Matrix | None,
+    R: Matrix,
+    decay: Any,
+    method: str,
+) -> tuple[Stage, Bool[Array, ""], Bool[Array, ""]]:
+    """Append `z₊ = A z + drive x + direct v` to the stabilised `x₊ = closed x + B v`.
+
+    `A Υ − Υ closed = −drive` decouples `ζ = z − Υ x`, which obeys `ζ₊ = A ζ + (direct − Υ B) v`. Without a weight `Q`,
+    that input matrix is taken at unit size, so that a weak link does not make a slow loop.
+
+    Returns the stage, whether its gain is verified, and whether the two spectra are apart.
+    """
+    probe = np.cos(np.arange(drive.size) ** 2).astype(A.dtype)
+    both = solve(sylvester_operator(A, closed), jnp.column_stack([-drive.ravel(), probe]))
+    upsilon, apart = both[:, 0].reshape(drive.shape), jnp.max(jnp.abs(both[:, 1])) < epsilon(A) ** -0.8
+    reach = direct - upsilon @ B
+    if Q is None:
+        Q = jnp.eye(len(A), dtype=A.dtype) / (jnp.trace(reach @ solve(R, reach.T)) + jnp.finfo(A.dtype).tiny ** 0.5)
+    gain, verified = optimal_gain(A, reach, Q, R, decay, method)
+    return Stage(upsilon, gain), verified, apart
+
+
+def joined(K: Matrix, stage: Stage) -> Matrix:
+    """The gain on the earlier states and this stage's."""
+    return jnp.hstack([K - stage.gain @ stage.upsilon, stage.gain])
+
+
+class Block(NamedTuple):
+    """Where a relation sits in a plant: its error changes `[A B]` by `into @ error @ out_of`."""
+
+    relation: Relation
+    into: Any
+    out_of: Any
+    targets: Any
+
+
+def sensitivity(A: Matrix, B: Matrix, K: Matrix, blocks: Sequence[Block]) -> Float[Array, ""]:
+    """The gain of the loop through the data's estimated error; infinite if the loop is unstable.
+
+    Well under 1, that error cannot destabilise the true plant. An unstabilisable plant can look stabilisable by
+    rounding alone, with a huge gain, and this is what exposes it.
+    """
+    A, B, K = lax.stop_gradient((A, B, K))
+    errors = jnp.hstack([block.into * block.relation.error for block in blocks])
+    stable, total, samples = settle(A + B @ K, errors @ errors.T)
+    state_and_input = jnp.vstack([jnp.eye(len(A), dtype=A.dtype), K])
+    seen = jnp.vstack([block.relation.inverse @ (block.out_of @ state_and_input) for block in blocks])
+    return lax.stop_gradient(
+        jnp.where(stable, jnp.sqrt(jnp.abs(jnp.sum((seen @ total) * seen)) * jnp.sqrt(samples)), jnp.inf)
+    )
+
+
+def holds(loop_gain: Array, blocks: Sequence[Block]) -> Bool[Array, ""]:
+    """Whether a design stands. On noisy data it need only be stable for the estimate, and then carries a warning."""
+    return jnp.where(any_of([block.relation.noisy for block in blocks]), jnp.isfinite(loop_gain), loop_gain < 1)
+
+
+def any_of(flags: Sequence[Any]) -> Bool[Array, ""]:
+    """Whether any flag is set."""
+    return jnp.any(jnp.stack([jnp.asarray(flag) for flag in flags]))
+
+
+def certify(
+    A: Matrix, B: Matrix, guess: Matrix, blocks: Sequence[Block], data: Compressed, settings: Settings
+) -> tuple[Matrix, Array, Array]:
+    """A gain for every plant that the bound leaves possible, its margin, and a status."""
+    assert settings.bound is not None
+    layout = data.layout
+    scale = data.scale[layout.inputs :]
+    delta = symmetric(settings.bound.delta(data.rows, layout.targets, layout.lag, A.dtype)) / jnp.outer(scale, scale)
+    sets = []
+    for block in blocks:
+        relation = block.relation
+        rounding = 100 * epsilon(A) * (1 + jnp.linalg.norm(relation.matrix, axis=1))
+        room = delta[block.targets][:, block.targets] * (1 + 1e-6) + jnp.diag(rounding**2) - relation.gram
+        sets.append((block.into @ cholesky(lax.stop_gradient(room)), relation.inverse @ block.out_of))
+    consistent = ~any_of([jnp.any(jnp.isnan(H)) for H, _ in sets])
+    K, margin = robust_gain(A, B, sets, guess, settings.decay)
+    return K, margin, first_failure((~consistent, Status.BOUND_CONTRADICTED), (~(margin > 0), Status.NO_CERTIFICATE))
+
+
+class Verdict(NamedTuple):
+    """The final gain and the judgement on it.
+
+    Attributes:
+        data_status: What is wrong with the data, if anything. It comes before any other cause.
+        failed: Whether the nominal design failed, so that a more particular cause may be named.
+        evidence: The fields of a `Design` that justify the status.
+    """
+
+    gain: Matrix
+    data_status: Array
+    failed: Array
+    status: Array
+    misfit: Array
+    evidence: dict[str, Any]
+
+
+def conclude(
+    A: Matrix,
+    B: Matrix,
+    K: Matrix,
+    blocks: Sequence[Block],
+    data: Compressed,
+    settings: Settings,
+    verified: Sequence[Array],
+) -> Verdict:
+    """Check the whole loop, and replace its gain by a certified one if there is a bound."""
+    relations = [block.relation for block in blocks]
+    loop_gain, steps_failed = sensitivity(A, B, K, blocks), any_of([False, *(~each for each in verified)])
+    failed = steps_failed | ~holds(loop_gain, blocks)
+    faint = any_of([each.weakest < epsilon(A) ** 0.6 for each in relations])
+    data_status = first_failure(
+        (~jnp.all(jnp.isfinite(data.factor)), Status.NOT_FINITE),
+        (any_of([each.unexcited for each in relations]) | (failed & faint), Status.NOT_EXCITED),
+    )
+    status, margin = first_failure((failed, Status.NOT_STABILISABLE)), None
+    if settings.bound is not None:
+        K, margin, robust = certify(A, B, K, blocks, data, settings)
+        status = jnp.where(failed & (robust == Status.NO_CERTIFICATE), status, robust)
+        failed, loop_gain = failed & (robust != Status.OK), sensitivity(A, B, K, blocks)
+    evidence = {
+        "certified": jnp.asarray(False) if margin is None else (status == Status.OK) & (data_status == Status.OK),
+        "margin": margin,
+        "sensitivity": loop_gain,
+        "residual": jnp.max(jnp.stack([each.residual for each in relations])),
+        "noisy": any_of([each.noisy for each in relations]),
+    }
+    return Verdict(K, data_status, failed, status, jnp.max(jnp.stack([each.misfit for each in relations])), evidence)
+
+
+def static_system(gain: Matrix, dt: float, inputs: Sequence[str] | None, outputs: Sequence[str] | None) -> StateSpace:
+    """A system without states."""
+    empty = np.zeros((0, 0), gain.dtype), np.zeros((0, gain.shape[1]), gain.dtype), np.zeros((len(gain), 0), gain.dtype)
+    return StateSpace(*empty, gain, dt, input_names=inputs, output_names=outputs)

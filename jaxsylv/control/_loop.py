@@ -1,0 +1,77 @@
+"""Closing a loop for simulation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsylv.core import InputError, StateSpace, as_choice, as_matrix, is_traced, solve
+
+from ._forwarding import static_system
+
+
+def close_loop(plant: StateSpace, controller: Any, measures: str | None = None) -> StateSpace:
+    """The closed loop from `w` to `[e; u]`, with the state `[plant's; controller's]`.
+
+    Args:
+        plant: Its first inputs are the controls `u`, and any further ones the exogenous signals `w`. Its output is `e`.
+            Without further inputs, `w` is a disturbance added to `u`.
+        controller: A `StateSpace` whose output is `u`, or a gain on the state.
+        measures: What the controller's input is: `"x"`, `"e"`, `"xe"` or `"xw"`. Needed only if its size fits several.
+    """
+    if not isinstance(plant, StateSpace):
+        raise InputError("plant must be a jaxsylv StateSpace. Convert it with StateSpace.from_control or from_scipy.")
+    if not isinstance(controller, StateSpace):
+        gain = as_matrix(controller, "The gain", (None, plant.order), plant.A.dtype)
+        controller, measures = static_system(gain, plant.dt, None, None), measures or "x"
+    if not np.isclose(plant.dt, controller.dt, rtol=1e-2, atol=0):
+        raise InputError(f"The plant has dt={plant.dt:g} and the controller dt={controller.dt:g}. They must match.")
+    states, (controls, measured), inputs = plant.order, controller.D.shape, plant.B.shape[1]
+    if controls > inputs:
+        raise InputError(f"The controller has {controls} outputs, but the plant only {inputs} inputs.")
+    system = jnp.block([[plant.A, plant.B], [plant.C, plant.D]])
+    names = plant.input_names[controls:] or tuple(f"{name} disturbance" for name in plant.input_names)
+    if inputs == controls:
+        system = jnp.hstack([system, system[:, states:]])
+    # Every signal below is a matrix that acts on [x; u; w].
+    x, _, w = jnp.split(jnp.eye(system.shape[1], dtype=system.dtype), [states, states + controls])
+    following, e = jnp.split(system, [states])
+    options = {"x": x, "e": e, "xe": jnp.vstack([x, e])} | ({"xw": jnp.vstack([x, w])} if inputs > controls else {})
+    fitting = [name for name, signal in options.items() if len(signal) == measured]
+    if measures is None and len(fitting) > 1:  # Of the designs, only the dynamic regulators have states.
+        fitting = [name for name in fitting if ("e" in name) == bool(controller.order)]
+    if (
+        measures is None
+        and len(fitting) != 1
+        or measures is not None
+        and as_choice(measures, "measures", options) not in fitting
+    ):
+        sizes = ", ".join(f"{name!r} has {len(signal)}" for name, signal in options.items())
+        raise InputError(f"The controller has {measured} inputs, where {sizes}. Say which it takes with measures=.")
+    seen = options[measures or fitting[0]]
+
+    def columns(signal: Any) -> tuple[Any, Any]:
+        """A signal's parts on `[x; controller's state; w]` and on `u`."""
+        on_x, on_u, on_w = jnp.split(signal, [states, states + controls], axis=1)
+        return jnp.hstack([on_x, jnp.zeros((len(signal), controller.order), signal.dtype), on_w]), on_u
+
+    own = jnp.eye(controller.order, states + controller.order + len(w), states, dtype=system.dtype)
+    u = solve(
+        jnp.eye(controls, dtype=system.dtype) - controller.D @ columns(seen)[1],
+        controller.C @ own + controller.D @ columns(seen)[0],
+    )
+    if not is_traced(u, controller) and np.isfinite(controller.D).all() and not np.isfinite(u).all():
+        raise InputError("The loop is algebraic and has no solution: the two feedthroughs cancel.")
+
+    def closed(signal: Any) -> Any:
+        return columns(signal)[0] + columns(signal)[1] @ u
+
+    A, B = jnp.split(
+        jnp.vstack([closed(following), controller.A @ own + controller.B @ closed(seen)]),
+        [states + controller.order],
+        axis=1,
+    )
+    C, D = jnp.split(jnp.vstack([closed(e), u]), [len(A)], axis=1)
+    return StateSpace(
+        A, B, C, D, plant.dt, input_names=names, output_names=plant.output_names + plant.input_names[:controls]
+    )

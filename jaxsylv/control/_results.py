@@ -1,0 +1,191 @@
+"""What the designs return."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Bool, Float
+
+from jaxsylv.core import InputError, Matrix, Result, StateSpace, Status, deliver, is_traced, kernel, nan_unless, replace
+from jaxsylv.data import Layout, Record, Records, as_records, growth_floor, mode_basis
+
+from ._forwarding import Stage
+
+
+class Recipe(eqx.Module):
+    """How to rebuild a design's state from a record: its columns of the data matrix, then the internal model's.
+
+    `labels` is a record without signals, which carries the names and the sample time.
+    """
+
+    labels: Record
+
+    layout: Layout = eqx.field(static=True)
+    columns: tuple[int, ...] = eqx.field(static=True)
+    modes: Matrix
+    Phi: Matrix | None = None
+    Psi: Matrix | None = None
+
+
+def labels_of(record: Record) -> Record:
+    """See `Recipe`."""
+    return replace(record, u=None, y=None, x=None)
+
+
+class Design(Result):
+    """A controller, and the evidence for it.
+
+    Attributes:
+        controller: Its output is `u`.
+        plant: The plant as the data has it, on the state that is fed back.
+        closed_loop: The state matrix of that plant and any internal model under the controller.
+        certified: Whether every plant that the data and `noise_bound` leave possible is provably stabilised.
+        margin: The certificate's margin, if there was a bound.
+        sensitivity: The loop gain through the data's estimated error. Well under 1 is safe; it is not a proof.
+        residual: The worst one-step residual, relative to that signal's size.
+        stages: The steps of forwarding. A certified gain is found jointly, and has none.
+    """
+
+    controller: StateSpace
+    plant: StateSpace
+    closed_loop: Matrix
+    certified: Bool[Array, ""]
+    margin: Float[Array, ""] | None
+    sensitivity: Float[Array, ""]
+    residual: Float[Array, ""]
+    noisy: Bool[Array, ""] = eqx.field(repr=False)
+    stages: tuple[Stage, ...] = eqx.field(repr=False)
+    recipe: Recipe = eqx.field(repr=False)
+
+    def poles(self) -> np.ndarray:
+        """The predicted poles of the closed loop."""
+        return np.linalg.eigvals(np.asarray(self.closed_loop))
+
+    def q_matrices(self, record: Records) -> tuple[np.ndarray, ...]:
+        """The paper's `Q` for each stage, `(transitions, size)`, from the record that the design was made from.
+
+        With `Z` a stage's state and `V` its input, `[[Z₋Q, Z₊Q], [·, Z₋Q]] ≻ 0`, `𝒲 Q = 0`, and its gain is
+        `V₋ Q (Z₋ Q)⁻¹`. The internal model starts at zero in each experiment.
+        """
+        if not self.stages or not self.ok:
+            raise InputError("Only a design that is ok, and made without a noise bound, has the paper's Q matrices.")
+        state, following, u, hidden, weights = _trajectories(self.recipe, record)
+        found, K = [], np.zeros((u.shape[1], 0))
+        for upsilon, gain in ((np.asarray(each) for each in stage) for stage in self.stages):
+            start, size = K.shape[1], gain.shape[1]
+            earlier, own = state[:, :start], state[:, start : start + size]
+            data = np.hstack([own - earlier @ upsilon.T, u - earlier @ K.T, hidden]) * weights
+            wanted = np.vstack([np.eye(size), gain, np.zeros((hidden.shape[1], size))])
+            norms = np.linalg.norm(data, axis=0) + 1e-300
+            G = weights * np.linalg.lstsq((data / norms).T, wanted / norms[:, None], rcond=None)[0]
+            K = np.hstack([K - gain @ upsilon, gain])
+            loop = (following[:, start : start + size] - following[:, :start] @ upsilon.T).T @ G
+            found.append(G @ scipy.linalg.solve_discrete_lyapunov(loop, np.eye(size)))
+        return tuple(found)
+
+
+def _trajectories(recipe: Recipe, record: Records) -> tuple[np.ndarray, ...]:
+    """A row per transition of the state, the next state, the input, the exosystem's signals, and the row's weight."""
+    layout, modes, parts, bases = recipe.layout, np.asarray(recipe.modes, float), [], []
+    experiments = [layout.signals(each, np).astype(float) for each in as_records(record) if layout.rows(each)]
+    floor = growth_floor(experiments, layout.inputs, np)
+    channel, delay = (index[np.array(recipe.columns)] for index in layout.columns)
+    for signals in experiments:
+        rows = np.arange(len(signals) - layout.history)
+        state = signals[np.arange(layout.history, len(signals) + 1)[:, None] - delay, channel]
+        now = signals[rows + (0 if layout.states else layout.lag)]
+        if recipe.Phi is not None:
+            internal = [np.zeros(len(recipe.Phi))]
+            for error in now[:, -layout.outputs :]:
+                internal.append(np.asarray(recipe.Phi) @ internal[-1] + np.asarray(recipe.Psi) @ error)
+            state = np.hstack([state, internal])
+        parts.append(
+            (state[:-1], state[1:], now[:, : layout.inputs], layout.gather(signals, rows, floor, np)[1][:, None])
+        )
+        bases.append(mode_basis(modes, len(rows)))
+    state, following, u, weights = (np.vstack(each) for each in zip(*parts, strict=True))
+    return state, following, u, scipy.linalg.block_diag(*bases), weights
+
+
+class StateFeedback(Design):
+    """A stabilising gain: `u = gain @ x`."""
+
+    gain: Float[Array, "inputs states"]
+
+
+class Regulator(Design):
+    """A dynamic regulator. The controller's input is `[x; e]` if the record has states, else `e`.
+
+    Attributes:
+        lag: For error feedback, how many past samples the controller keeps of the inputs, and then of each error.
+    """
+
+    lag: tuple[int, ...] | None = eqx.field(static=True)
+
+
+class StaticRegulator(Design):
+    """A static regulator: `u = state_gain @ x + exo_gain @ ω`. The controller's input is `[x; ω]`.
+
+    Attributes:
+        Pi, Gamma: The solution of the regulator equations: the steady state is `x = Pi @ ω`, `u = Gamma @ ω`.
+        S: The exosystem, as given or as the data has it.
+    """
+
+    state_gain: Float[Array, "inputs states"]
+    exo_gain: Float[Array, "inputs exo"]
+    Pi: Float[Array, "states exo"]
+    Gamma: Float[Array, "inputs exo"]
+    S: Float[Array, "exo exo"]
+
+
+D = TypeVar("D", bound=Design)
+
+
+def with_doubt(design: D, unexplained: Any, code: Status) -> D:
+    """`design`, failed with `code` if the data is unexplained, and with NaN for its answers if it failed at all."""
+    if not is_traced(design, unexplained) and design.ok and not unexplained:
+        return design
+    return _masked(design, unexplained, int(code))
+
+
+@kernel
+def _masked(design: D, unexplained: Array, code: int) -> D:
+    status = jnp.where(
+        unexplained & (design.status != Status.NOT_FINITE) & (design.status != Status.NOT_EXCITED), code, design.status
+    )
+    kept = {name: getattr(design, name) for name in ("margin", "sensitivity", "residual", "recipe")}
+    return replace(
+        nan_unless(status == Status.OK, design), status=status, certified=design.certified & ~unexplained, **kept
+    )
+
+
+def hand_over(design: D, warnings: tuple[str, ...], throw: bool, detail: Callable[[], str] = str) -> D:
+    """`deliver`, saying so if a design from noisy data has no certificate."""
+    if not is_traced(design) and design.ok and design.noisy and not design.certified:
+        risk = "The estimated error is large enough to destabilise the loop. " if design.sensitivity >= 1 else ""
+        warnings += (
+            f"The record is noisy (residual {float(design.residual):.2g}), and this design has no certificate: it is stable "
+            f"for the estimated plant only. {risk}A design with a noise bound can be certified.",
+        )
+    return deliver(replace(design, warnings=warnings), throw, detail)
+
+
+def explain_excitation(design: Design, records: Any, layout: Layout) -> str:
+    """If the inputs are rich and the data still is not, the likely reasons."""
+    if int(design.status) != Status.NOT_EXCITED or not layout.states:
+        return ""
+    x = np.vstack([np.asarray(each.x) - np.asarray(each.x).mean(axis=0) for each in records])
+    u = np.vstack([np.asarray(each.u) - np.asarray(each.u).mean(axis=0) for each in records])
+    blown = np.isfinite(growth_floor([layout.signals(each, np) for each in records], layout.inputs, np)).any()
+    if blown or len(x) <= x.shape[1] or not u.any():
+        return ""
+    values = np.linalg.svd(x / (np.abs(x).max(axis=0) + 1e-300), compute_uv=False)
+    if values[-1] > 1e-11 * values[0]:
+        return ""
+    return (
+        "Some combination of the states hardly moves in this record. If the input is already rich, it cannot reach those "
+        "states (they may be unstabilisable): start experiments from several initial states, or leave them out."
+    )

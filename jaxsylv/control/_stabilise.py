@@ -1,0 +1,200 @@
+"""Stabilising state feedback, for one plant or for a cascade of stages."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsylv.core import (
+    MAX_CHANNELS,
+    InputError,
+    StateSpace,
+    Status,
+    as_count,
+    first_failure,
+    kernel,
+)
+from jaxsylv.data import Compressed, Layout, Records, as_records, compress
+from jaxsylv.lmi import optimal_gain
+
+from ._bound import NoiseBound
+from ._exosystem import exosystem_of
+from ._forwarding import Block, Settings, Stage, any_of, conclude, forward, joined, settings_of, static_system
+from ._relation import hidden_signals, predictable, relate
+from ._results import Recipe, StateFeedback, explain_excitation, hand_over, labels_of, with_doubt
+
+
+def stabilise(
+    record: Records,
+    decay: Any = None,
+    *,
+    S: Any = None,
+    state_weight: Any = None,
+    input_weight: Any = None,
+    method: str | None = None,
+    noise_bound: NoiseBound | None = None,
+    offsets: bool | None = None,
+    throw: bool = True,
+) -> StateFeedback:
+    """A gain such that `u = gain @ x` stabilises the plant behind a record of inputs and states.
+
+    It is the gain of least cost `Σ decay^−2k (xᵀ Q x + uᵀ R u)` (Lemma 5 of "One Equation to Rule Them All, Part II",
+    with a unique optimum in place of its feasibility problem).
+
+    Args:
+        record: One record with states, or a list.
+        decay: All closed-loop poles will lie inside this radius; 1 by default.
+        S: The matrix of an unmeasured exosystem that disturbed the record.
+        state_weight, input_weight: `Q` and `R`: a number, a diagonal or a matrix. The identity by default.
+        method: `"riccati"`, in plain JAX and the default, or `"lmi"`, through cvxpylayers. They find the same gain.
+        noise_bound: Ask instead for the gain with the widest provable margin over all plants that the bound allows.
+        offsets: Whether to remove a constant offset from each experiment. By default it is, if there are samples enough.
+        throw: Whether a failure raises. If not, it is a status and NaN values.
+    """
+    options = state_weight, input_weight, method, noise_bound
+    return _stabilise(record, None, None, decay, S, options, offsets, throw)
+
+
+def stabilise_cascade(
+    record: Records,
+    sizes: Sequence[int],
+    decay: Any = None,
+    *,
+    earlier: StateFeedback | None = None,
+    S: Any = None,
+    state_weight: Any = None,
+    input_weight: Any = None,
+    method: str | None = None,
+    noise_bound: NoiseBound | None = None,
+    offsets: bool | None = None,
+    throw: bool = True,
+) -> StateFeedback:
+    """A stabilising gain for a cascade, by forwarding: `u` drives the first stage, and each stage's state the next.
+
+    Each stage is learnt and designed on its own, so the samples needed follow the size of a stage, not the total.
+
+    Args:
+        record: One record or a list, whose `x` holds the stages side by side.
+        sizes: The number of states in each stage.
+        earlier: A design for the first stages. Its steps are kept, and only the further stages are designed.
+        state_weight: Its diagonal blocks weight the stages. By default, later stages are weighted by their link's strength.
+
+    The other arguments are those of `stabilise`.
+    """
+    if np.ndim(sizes) != 1 or not len(sizes):
+        raise InputError(f"sizes must list the number of states in each stage, such as [2, 3, 2], not {sizes!r}.")
+    counts = tuple(as_count(size, "Each of sizes", 1, MAX_CHANNELS) for size in sizes)
+    options = state_weight, input_weight, method, noise_bound
+    return _stabilise(record, counts, earlier, decay, S, options, offsets, throw)
+
+
+def _stabilise(
+    record: Records,
+    sizes: tuple[int, ...] | None,
+    earlier: StateFeedback | None,
+    decay: Any,
+    S: Any,
+    options: tuple[Any, ...],
+    offsets: bool | None,
+    throw: bool,
+) -> StateFeedback:
+    records = as_records(record)
+    first = records[0]
+    if first.x is None:
+        raise InputError("State feedback needs a record with states x. From inputs and errors alone, use regulate.")
+    inputs, states = first.u.shape[1], first.x.shape[1]
+    sizes = sizes or (states,)
+    if sum(sizes) != states:
+        raise InputError(f"sizes add up to {sum(sizes)}, but x has {states} channels. List every stage, in order.")
+    settings = settings_of(first.u.dtype, states, inputs, decay, *options)
+    kept = () if earlier is None else earlier.stages
+    if earlier is not None and (
+        settings.bound is not None
+        or not kept
+        or [stage.gain.shape for stage in kept] != [(inputs, size) for size in sizes[: len(kept)]]
+    ):
+        raise InputError("earlier must be a design for the first of these stages, and neither may use a noise bound.")
+
+    exo, layout = exosystem_of(S), Layout(inputs, 0, states)
+    largest = max(
+        (Layout(driver, 0, size) for driver, size in zip((inputs, *sizes), sizes, strict=False)),
+        key=lambda each: each.regressors,
+    )
+    offsets, warnings = exo.settle_offsets(records, largest, offsets)
+    records = largest.require(records, offsets and exo.lacks_constant, len(exo.minimal))
+    recipe = Recipe(labels_of(first), layout, tuple(range(states)), exo.modes(offsets))
+    data = compress(records, layout, False, hidden_signals(records, layout, recipe.modes), settings.headroom)
+    design, misfit = _design(data, recipe, sizes, kept, settings)
+    design = with_doubt(design, predictable(records, layout, misfit, data.floor), Status.UNEXPLAINED)
+    return hand_over(design, warnings, throw, lambda: explain_excitation(design, records, layout))
+
+
+@kernel
+def _design(
+    data: Compressed, recipe: Recipe, sizes: tuple[int, ...], kept: tuple[Stage, ...], settings: Settings
+) -> tuple[StateFeedback, Array]:
+    layout, first = recipe.layout, recipe.labels
+    states, inputs, dtype = layout.states, layout.inputs, data.factor.dtype
+    of_x, of_u = data.scale[inputs:], data.scale[:inputs, None]
+    spans = np.split(np.arange(states), np.cumsum(sizes)[:-1])
+    blocks = _stage_blocks(data, spans)
+    whole = sum(block.into @ block.relation.matrix @ block.out_of for block in blocks)
+    A, B = jnp.split(whole, [states], axis=1)
+    Q, R = settings.weights(data, inputs + np.arange(states), np.arange(inputs))
+
+    K, stages, verified, apart = jnp.zeros((inputs, 0), dtype), [], [], []
+    for index, span in enumerate(spans):
+        done, own = np.s_[: span[0]], np.s_[span[0] : span[-1] + 1]
+        if index < len(kept):
+            stage = Stage(kept[index].upsilon * of_x[done] / of_x[own, None], kept[index].gain * of_x[own] / of_u)
+        elif index == 0:
+            gain, passed = optimal_gain(A[own, own], B[own], Q[own, own], R, settings.decay, settings.method)
+            stage, verified = Stage(jnp.zeros((len(span), 0), dtype), gain), [passed]
+        else:
+            weight = None if settings.state_weight is None else Q[own, own]
+            closed = A[done, done] + B[done] @ K
+            stage, passed, disjoint = forward(
+                closed, B[done], A[own, own], A[own, done], B[own], weight, R, settings.decay, settings.method
+            )
+            verified, apart = (
+                [*verified, passed],
+                [*apart, disjoint | ~jnp.all(jnp.stack([jnp.asarray(True), *verified]))],
+            )
+        K = joined(K, stage)
+        stages.append(Stage(stage.upsilon * of_x[own, None] / of_x[done], stage.gain * of_u / of_x[own]))
+
+    verdict = conclude(A, B, K, blocks, data, settings, verified)
+    status = first_failure(
+        (verdict.data_status != Status.OK, verdict.data_status),
+        (any_of([False, *(~each for each in apart)]) & verdict.failed, Status.SPECTRA_OVERLAP),
+        (verdict.status != Status.OK, verdict.status),
+    )
+    gain = verdict.gain * of_u / of_x
+    A, B = A * of_x[:, None] / of_x, B * of_x[:, None] / of_u.T
+    names = first.state_names, first.input_names
+    plant = StateSpace(A, B, jnp.eye(states, dtype=dtype), None, first.dt, input_names=names[1], output_names=names[0])
+    design = StateFeedback(
+        status,
+        controller=static_system(gain, first.dt, *names),
+        plant=plant,
+        closed_loop=A + B @ gain,
+        stages=tuple(stages) if settings.bound is None else (),
+        recipe=recipe,
+        gain=gain,
+        **verdict.evidence,
+    )
+    return design, verdict.misfit
+
+
+def _stage_blocks(data: Compressed, spans: Sequence[np.ndarray]) -> list[Block]:
+    """Each stage's next state, regressed on its own state and on what drives it."""
+    layout = data.layout
+    identity = np.eye(layout.regressors, dtype=data.factor.dtype)
+    blocks = []
+    for span, driver in zip(spans, [layout.states + np.arange(layout.inputs), *spans], strict=False):
+        regressors = np.r_[span, driver]
+        relation = relate(data, regressors, layout.regressors + span, 0 if blocks else layout.inputs)
+        blocks.append(Block(relation, identity[: layout.states, span], identity[regressors], span))
+    return blocks

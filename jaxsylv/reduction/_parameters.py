@@ -1,0 +1,143 @@
+"""Points as parameters that a gradient can move.
+
+The points are the reciprocals of the eigenvalues of a real matrix made of sections `[[a, s], [c, a]]`, whose eigenvalues
+are `a ± √(s c)`. So they stay closed under conjugation, and a pair can split into two real points, or join, smoothly.
+Reciprocals are used because good points mirror stable poles, which lie in a bounded disc.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsylv.core import InputError, Matrix
+
+from ._generator import Structure
+
+
+class Parameters(eqx.Module):
+    """What the optimiser sees: displacements from the start, in units of which about one matters."""
+
+    sections: Float[Array, "sections 2"]
+    directions: Float[Array, "inputs order"]
+    gain: Float[Array, "order inputs"]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Section:
+    values: tuple[complex, ...]
+    directions: tuple[np.ndarray, ...]
+    pinned: bool
+    follows: bool
+
+    @property
+    def size(self) -> int:
+        return 1 if len(self.values) == 1 and self.values[0].imag == 0 else 2
+
+
+class Sections(eqx.Module):
+    """The start, and how parameters displace it.
+
+    Attributes:
+        start: `(a, s, c)` of each section. One of size 1 has `s = c = 0`.
+        units: How far a unit parameter moves each section; zero if it is pinned.
+        turning: Which sections stay on the unit circle, where the parameter is an angle.
+        placement: The matrix that `a`, `s` and `c` of each section multiply.
+        coupling: Links between sections, which keep the pair observable when points coincide.
+        steerable: Which columns of `L` may change.
+    """
+
+    start: Float[Array, "sections 3"]
+    units: Float[Array, " sections"]
+    turning: Array
+    placement: Float[Array, "sections 3 order order"]
+    coupling: Float[Array, "order order"]
+    L: Float[Array, "inputs order"]
+    steerable: Float[Array, " order"]
+
+    def zero(self) -> Parameters:
+        """The parameters of the start."""
+        return Parameters(np.zeros((len(self.units), 2), self.L.dtype), 0 * self.L, 0 * self.L.T)  # type: ignore[arg-type]
+
+    def entries(self, sections: Any, xp: Any = jnp) -> Any:
+        """`(a, s, c)` of each section."""
+        a, s, c = self.start.T
+        first, second = self.units * sections[..., 0], self.units * sections[..., 1]
+        cos, sin = a * xp.cos(first) - s * xp.sin(first), s * xp.cos(first) + a * xp.sin(first)
+        return xp.where(
+            self.turning[:, None], xp.stack([cos, sin, -sin], -1), xp.stack([a + first, s + 0 * first, c + second], -1)
+        )
+
+    def matrices(self, parameters: Parameters) -> tuple[Matrix, Matrix]:
+        """`(S⁻¹, L)`."""
+        inverse = jnp.tensordot(self.entries(parameters.sections), self.placement, 2) + self.coupling
+        return inverse, self.L + 0.3 * self.steerable * parameters.directions
+
+    def points(self, sections: np.ndarray) -> np.ndarray:
+        """The points, conjugates included, for one setting or a path of them."""
+        a, s, c = np.moveaxis(self.entries(sections, np), -1, 0)
+        root = np.sqrt((s * c).astype(complex))
+        pairs = np.stack([a - root, a + root], axis=-1).reshape(*a.shape[:-1], -1)
+        return 1 / pairs[..., np.column_stack([np.ones(len(self.units), bool), self.start[:, 1] != 0]).ravel()]
+
+
+def sections_of(
+    structure: Structure, points: np.ndarray, directions: np.ndarray, pinned: np.ndarray, on_circle: bool, dtype: Any
+) -> Sections:
+    """Sections for a point, a direction and a pinned flag per chain."""
+    if np.any(points == 0):
+        raise InputError("A point at z = 0 cannot be tuned. Move it.")
+    if on_circle and np.any(np.abs(np.abs(points[~pinned]) - 1) > 1e-6):
+        raise InputError(
+            "on_circle needs points that start on the unit circle. Make them with points_from_frequencies."
+        )
+    found, loose = [], []
+    for chain, point, direction, fixed in zip(structure.chains, points, directions, pinned, strict=True):
+        value = complex(1 / point.real if chain.real else 1 / point)
+        fixed = bool(fixed or (on_circle and chain.real))
+        copies = [_Section((value,), (direction * (copy == 0),), fixed, copy > 0) for copy in range(chain.length)]
+        if chain.real and not fixed and chain.length == 1:
+            loose += copies
+        else:
+            found += copies
+    loose.sort(key=lambda section: -section.values[0].real)
+    while loose:  # Neighbouring real points share a section, so that they can become a complex pair.
+        first = loose.pop(0)
+        if loose and loose[0].values != first.values:
+            second = loose.pop(0)
+            first = _Section(first.values + second.values, first.directions + second.directions, False, False)
+        found.append(first)
+
+    order, inputs = structure.order, directions.shape[1]
+    start, units, placement = np.zeros((len(found), 3)), np.zeros(len(found)), np.zeros((len(found), 3, order, order))
+    coupling, L, steerable = np.zeros((order, order)), np.zeros((inputs, order)), np.zeros(order)
+    row = 0
+    for index, section in enumerate(found):
+        rows, value, direction = np.s_[row : row + section.size], section.values[0], section.directions[0]
+        placement[index, 0, rows, rows] = np.eye(section.size)
+        if len(section.values) == 2:
+            half, other = (value - section.values[1]).real / 2, section.directions[1]
+            start[index], L[:, rows] = (
+                (value.real - half, half, half),
+                np.column_stack([direction + other, direction - other]).real / 2,
+            )
+        else:
+            start[index] = value.real, value.imag, -value.imag
+            L[:, rows] = np.column_stack([direction.real, direction.imag])[:, : section.size]
+        if section.size == 2:
+            placement[index, 1, row, row + 1] = placement[index, 2, row + 1, row] = 1
+        gap = abs(1 - abs(value))
+        units[index] = 0 if section.pinned else min(gap if gap > 1e-6 else 0.2 * abs(1 - value) + 0.01, 0.3) / 2
+        steerable[rows] = inputs > 1 and not section.pinned
+        if inputs == 1 and row:
+            coupling[row - 1, row] = 0.1
+        elif section.follows:
+            coupling[row - section.size : row, rows] = 0.1 * np.eye(section.size)
+        row += section.size
+    L = np.eye(1, order) if inputs == 1 else L
+    turning = np.array([on_circle and not section.pinned for section in found])
+    arrays: list[Any] = [each.astype(dtype) for each in (start, units, placement, coupling, L, steerable)]
+    return Sections(*arrays[:2], turning, *arrays[2:])  # type: ignore[arg-type]
