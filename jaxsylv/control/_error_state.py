@@ -1,5 +1,6 @@
 """The state for error feedback: past inputs and errors, as few as explain the record."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxsylv.core import MAX_LAG, DataError, InputError, as_count, epsilon, known, one_thread
-from jaxsylv.data import Layout, Record, host_factor, with_ridge
+from jaxsylv.data import CLIFF, Layout, Record, before_blow_up, host_factor, with_ridge
 
 from ._exosystem import Exosystem
 
@@ -52,7 +53,7 @@ def choose_lags(
         )
     else:
         with one_thread():
-            layout, offsets, warnings = _search(values, exo, offsets)
+            layout, offsets, warnings = _search_any(values, exo, offsets)
     if values is None or not thin:
         return layout, (layout.lag,) * errors, offsets, warnings
     return layout, _thinned(values, layout, exo.modes(offsets)), offsets, warnings
@@ -71,7 +72,20 @@ def _residuals(factor: np.ndarray, layout: Layout, lags: Sequence[int]) -> np.nd
     return np.linalg.norm(R[len(used) :, len(used) :], axis=0) + epsilon(R) * np.linalg.norm(theta, axis=0)
 
 
-def _search(records: Sequence[Record], exo: Exosystem, offsets: bool | None) -> tuple[Layout, bool, tuple[str, ...]]:
+def _search_any(
+    records: Sequence[Record], exo: Exosystem, offsets: bool | None
+) -> tuple[Layout, bool, tuple[str, ...]]:
+    """A record that blows up is trusted whole only if it shows its exact lag as a cliff."""
+    early = before_blow_up(records, Layout(len(records[0].input_names), len(records[0].output_names)))
+    if early is not None:
+        with contextlib.suppress(DataError):
+            return _search(records, exo, offsets, cliff_only=True)
+    return _search(early or records, exo, offsets, cliff_only=False)
+
+
+def _search(
+    records: Sequence[Record], exo: Exosystem, offsets: bool | None, cliff_only: bool
+) -> tuple[Layout, bool, tuple[str, ...]]:
     """The first lag that explains a clean record, or the best by the corrected Akaike criterion for a noisy one."""
     inputs, errors = len(records[0].input_names), len(records[0].output_names)
     eps = epsilon(records[0].u)
@@ -97,7 +111,7 @@ def _search(records: Sequence[Record], exo: Exosystem, offsets: bool | None) -> 
             )
             if np.isfinite(criteria[-1]) and lag > np.argmin(criteria) + _PATIENCE + lag // 3:
                 break
-        if residuals and residuals[-1] < exact:
+        if residuals and residuals[-1] < min(exact, [1, *residuals][-2] / CLIFF if cliff_only else 1):
             warnings = (
                 ()
                 if removed or offsets is not None
@@ -106,8 +120,8 @@ def _search(records: Sequence[Record], exo: Exosystem, offsets: bool | None) -> 
             return Layout(inputs, errors, lag=len(residuals)), removed, warnings
         best = int(np.argmin(criteria)) + 1 if np.isfinite(criteria).any() else 0
         # Where the samples ran out first, a residual that still falls may be a missing lag and not noise.
-        falling = cramped and (not best or len(residuals) < best + 3 or residuals[-1] < 0.3 * residuals[best - 1])
-        if best and not falling:
+        falling = cramped and np.sum(np.isfinite(criteria)) < best + 2
+        if best and not falling and not cliff_only:
             return Layout(inputs, errors, lag=best), removed, ()
     have, following = sum(record.samples for record in records), Layout(inputs, errors, lag=len(residuals) + 1)
     raise DataError(

@@ -34,7 +34,7 @@ from ._bound import NoiseBound, as_bound
 from ._relation import Relation
 
 # Under a noise bound, rows are weighted down only once their rounding could rival the noise, since that costs margin.
-_HEADROOM = 1e6
+_HEADROOM = 1e4
 
 
 class Settings(eqx.Module):
@@ -58,7 +58,7 @@ class Settings(eqx.Module):
         those as if they differed by just that.
         """
         scale = data.scale / jnp.exp(jnp.mean(jnp.log(data.scale[inputs])))
-        start = scale / jnp.where(jnp.isfinite(data.floor), self.headroom, 1)
+        start = scale / jnp.where(jnp.isfinite(data.floor), 100 * self.headroom, 1)
         default = scale * jnp.clip(start, 1e-4, 1e4) / start
 
         def scaled(weight: Matrix | None, channels: Any) -> Matrix:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import Matrix, column_norms, epsilon, is_traced, known, one_thread, replace, solve_upper
+from jaxsylv.core import Matrix, column_norms, epsilon, known, one_thread, replace, solve_upper
 from jaxsylv.data import (
     Compressed,
     Layout,
@@ -95,13 +95,13 @@ def predictable(records: Sequence[Record], layout: Layout, misfit: Array, floor:
         names = {"output_names": ("",) * layout.targets, "state_names": ()}
         flat.append(replace(record, u=signals[:, : layout.inputs], y=signals[:, layout.inputs :], x=None, **names))
     probe = Layout(layout.inputs, layout.targets)
-    if values is not None:
+    if values is not None and not np.isfinite(known(floor)).any():
         if probe.missing(flat, 1) > 0:
             return np.False_
         with one_thread():
             profile = profile_lags(flat)
         return falls_short(np.asarray(values[1]), profile.residuals[profile.best], epsilon(misfit))
     lag = min(5 if layout.states else layout.lag + 12, longest_lag(flat, probe, True, 2))
-    if lag <= layout.lag or not is_traced(misfit):
+    if lag <= layout.lag:
         return np.False_
     return lag_too_short(tuple(flat), Layout(layout.inputs, layout.targets, lag=lag), misfit, floor)

@@ -1,12 +1,13 @@
 """Records, their lagged data matrices, compression, and the choice of lag."""
 
 from ._compress import Compressed, compress, mode_basis, remove_leading, with_ridge
-from ._lag import LagProfile, falls_short, host_factor, lag_too_short, longest_lag, probe_layout, profile_lags
-from ._layout import Layout, growth_floor
+from ._lag import CLIFF, LagProfile, falls_short, host_factor, lag_too_short, longest_lag, probe_layout, profile_lags
+from ._layout import Layout, before_blow_up, growth_floor
 from ._record import Record, Records, as_records, as_signal
 from ._regress import at_rounding_level, regress, rounding_level
 
 __all__ = [
+    "CLIFF",
     "Compressed",
     "LagProfile",
     "Layout",
@@ -15,6 +16,7 @@ __all__ = [
     "as_records",
     "as_signal",
     "at_rounding_level",
+    "before_blow_up",
     "compress",
     "falls_short",
     "growth_floor",

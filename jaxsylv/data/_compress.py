@@ -68,8 +68,8 @@ class Compressed(eqx.Module):
             divided by its `scale`.
         scale: Per channel, the norm of its columns, offsets included, so that rounding is about `eps` in `factor`.
         floor: See `growth_floor`.
-        rows: The rows of the data matrix.
-        spare: Those, less one per constant and per regressor: the degrees of freedom of the residual.
+        rows: The rows of the data matrix, each counted by its squared weight.
+        spare: The residual's degrees of freedom: those rows, less the constants and regressors.
     """
 
     factor: Float[Array, "rows columns"]
@@ -110,9 +110,13 @@ def compress(
     factors = [factor_of(*each) for each in enumerate(experiments)]
     scale = channel_scale(jnp.vstack(factors)[:, spent:], layout)
     factor = merge([remove_leading(factor, spent) for factor in factors])
-    spare = sum(max(layout.rows(record) - spent, 0) for record in records) - layout.regressors
-    rows, free = jnp.asarray([sum(map(layout.rows, records)), spare], factor.dtype)
-    return Compressed(factor / scale[layout.columns[0]], scale, floor, rows, free, layout)
+    counted = sum(
+        jnp.sum(jnp.minimum(1, 1 / jnp.max(jnp.abs(each[layout.history :]) / floor, axis=1)) ** 2)
+        for each in experiments
+    )
+    lost = sum(min(layout.rows(record), spent) for record in records) + layout.regressors
+    free = lax.stop_gradient(jnp.maximum(counted - lost, 0))
+    return Compressed(factor / scale[layout.columns[0]], scale, floor, lax.stop_gradient(counted), free, layout)
 
 
 def channel_scale(matrix: Any, layout: Layout, xp: Any = jnp) -> Any:

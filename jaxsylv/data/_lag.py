@@ -12,9 +12,12 @@ from jaxtyping import Array, Bool
 from jaxsylv.core import column_norms, epsilon, kernel
 
 from ._compress import channel_scale, mode_basis, remove_leading, with_ridge
-from ._layout import Layout, growth_floor
+from ._layout import Layout, before_blow_up, growth_floor
 from ._record import Record
 from ._regress import regress
+
+# The drop in the residual, from one lag to the next, that marks a clean plant's exact lag.
+CLIFF = 300
 
 _LADDER = (64, 256, 512)
 _MOST_COLUMNS = 1300
@@ -101,6 +104,19 @@ def profile_lags(records: Sequence[Record], offsets: bool = True) -> LagProfile:
     first = records[0]
     layout = Layout(len(first.input_names), len(first.output_names))
     layout.require(records, offsets)
+    early = before_blow_up(records, layout)
+    if early is None:
+        return _search(records, layout, offsets)
+    # The whole of such a record shows a clean plant's exact lag as a cliff. Anything else needs its early part.
+    for share in (4, 2, 1):
+        limit = min(max(each.samples for each in early) // share, longest_lag(records, layout, offsets, 1), _LADDER[0])
+        profile = _profile(records, dataclasses.replace(layout, lag=max(limit, 1)), offsets)
+        if profile.clean and profile.residuals[profile.best - 1] > CLIFF * profile.residuals[profile.best]:
+            return profile
+    return _search(early if layout.missing(early, offsets) <= 0 else records, layout, offsets)
+
+
+def _search(records: Sequence[Record], layout: Layout, offsets: bool) -> LagProfile:
     roomy, most = (longest_lag(records, layout, offsets, rows) for rows in (3, 1))
     samples = sum(record.samples for record in records)
 
@@ -136,7 +152,7 @@ def _profile(records: Sequence[Record], layout: Layout, offsets: bool) -> LagPro
         return LagProfile(residuals, best, best, clean=False)
     level = max(residuals[best], eps)
     # A plant of low order shows as a cliff. Past it the residual drifts down a little as rounding averages out.
-    cliffs = np.flatnonzero((residuals[:-1] > 300 * residuals[1:]) & (residuals[1:] < 300 * level))
+    cliffs = np.flatnonzero((residuals[:-1] > CLIFF * residuals[1:]) & (residuals[1:] < CLIFF * level))
     if len(cliffs):
         return LagProfile(residuals, int(cliffs[0]) + 1, int(cliffs[0]) + 1, clean=True)
     shortest, settled = (1 + int(np.argmax(residuals[1:] <= slack * level)) for slack in (30, 3))
@@ -157,14 +173,17 @@ def lag_too_short(records: tuple[Record, ...], probe: Layout, residual: Array, f
     """
     records = lax.stop_gradient(tuple(record for record in records if probe.rows(record)))
     share = min(1.0, 3 * (probe.width + len(records)) / sum(map(probe.rows, records)))
-    raw, centred = [], []
+    raw, centred, growth = [], [], []
     for record in records:
         rows = spread_rows(probe.rows(record), share)
-        matrix, weights = probe.gather(probe.signals(record), jnp.asarray(rows), floor)
+        # Only the first rows of a record that blows up show its noise, and fewer of them under the longer lag.
+        chosen = jnp.where(jnp.any(jnp.isfinite(floor)), np.arange(len(rows)), rows)
+        matrix, weights = probe.gather(probe.signals(record), chosen, floor)
+        growth.append(1 / weights[0])
         raw.append(matrix)
         centred.append(remove_leading(jnp.column_stack([weights, matrix]), 1))
     matrix = jnp.vstack(centred) / channel_scale(jnp.vstack(raw), probe)[probe.columns[0]]
     held = np.arange(len(matrix)) % 4 == 1
     theta, _ = regress(matrix[~held], probe.regressors)
     left = matrix[held, probe.regressors :] - matrix[held, : probe.regressors] @ theta
-    return falls_short(residual, 2 * jnp.max(column_norms(left)), epsilon(matrix))
+    return falls_short(residual, 2 * jnp.max(column_norms(left)) * jnp.max(jnp.stack(growth)), epsilon(matrix))

@@ -18,6 +18,8 @@ from ._record import Record
 
 # Growth of the outputs over the second half of an experiment, beyond that of the inputs, that counts as blowing up.
 _BLOW_UP = 30.0
+# Rows keep their full weight up to this growth: two digits on clean data, for many more useful rows on noisy data.
+_FREE_GROWTH = 100.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,7 +155,7 @@ class Layout:
 
 
 def growth_floor(experiments: Sequence[Any], inputs: int, xp: Any = jnp) -> Any:
-    """Per channel, the size at which the signals started if they blew up; otherwise infinity.
+    """Per channel, a size somewhat over that at which the signals started if they blew up; otherwise infinity.
 
     The open-loop record of an unstable plant spans many orders of magnitude, and its late samples would drown the
     early ones that still show the input. Dividing rows by their growth over this floor evens them out. Other records
@@ -167,4 +169,17 @@ def growth_floor(experiments: Sequence[Any], inputs: int, xp: Any = jnp) -> Any:
         blown = blown | (xp.max(growth[inputs:]) > _BLOW_UP * xp.max(growth[:inputs]))
         starts.append(xp.where(middle > 0, middle / growth, xp.inf))
     start = xp.min(xp.stack(starts), axis=0)
-    return xp.where(blown & (xp.arange(len(start)) >= inputs), start, xp.inf)
+    return xp.where(blown & (xp.arange(len(start)) >= inputs), _FREE_GROWTH * start, xp.inf)
+
+
+def before_blow_up(records: Sequence[Record], layout: Layout) -> list[Record] | None:
+    """If concrete records blow up, their parts up to a growth of 10⁷; otherwise `None`.
+
+    Later samples hide both the input and the noise, so any lag seems to explain them.
+    """
+    experiments = [layout.signals(record, np) for record in records]
+    floor = growth_floor(experiments, layout.inputs, np)
+    if not np.isfinite(floor).any():
+        return None
+    beyond = [np.append(np.max(np.abs(signals) / floor, axis=1) > 1e7 / _FREE_GROWTH, True) for signals in experiments]
+    return [record.window(0, max(int(np.argmax(late)), 2)) for record, late in zip(records, beyond, strict=True)]
