@@ -40,7 +40,7 @@ def stabilise(
 ) -> StateFeedback:
     """A gain such that `u = gain @ x` stabilises the plant behind a record of inputs and states.
 
-    It is the gain of least cost `Σ decay^−2k (xᵀ Q x + uᵀ R u)` (Lemma 5 of "One Equation to Rule Them All, Part II",
+    It is the gain of least cost `Σ decay^−2k (xᵀ Q x + uᵀ R u)` (Lemma 9 of "One Equation to Rule Them All, Part II",
     with a unique optimum in place of its feasibility problem).
 
     Args:

@@ -5,6 +5,7 @@ from ._points import as_points, depth_of, format_point, points_from_frequencies
 from ._predictor import Predictor, fit_predictor, polynomials
 from ._setup import Setup, set_up
 from ._solve import SylvesterSolution, identify_driver, solve_sylvester
+from ._taylor import moments_of
 
 __all__ = [
     "Moments",
@@ -20,6 +21,7 @@ __all__ = [
     "identify_driver",
     "lies_inside",
     "moments",
+    "moments_of",
     "points_from_frequencies",
     "polynomials",
     "set_up",

@@ -63,7 +63,7 @@ def moments(
     """The plant's moments at `points`, straight from data.
 
     Solves `X₊ G = X₋ G S`, `U₋ G = L` and reads off `Y₋ G`, with `X` the states or else the lagged inputs and outputs
-    (Theorems 2 and 3 of "One Equation to Rule Them All, Part II").
+    (Theorems 3 and 6 of "One Equation to Rule Them All, Part II").
 
     Args:
         record: One record or a list. Its states are used if it has any, unless `lag` is given.

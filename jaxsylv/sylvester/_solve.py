@@ -189,6 +189,9 @@ def _weights(
     G = Q[: len(matrix)] @ solve(R.T, image)
     if forcing is not None:
         residual = matrix[:, count:] - matrix[:, :count] @ predictor.theta
+        residual = residual - Q[: len(matrix)] @ (
+            Q[: len(matrix)].T @ residual
+        )  # What rounding left of the regressors.
         Q, R = factorise(with_ridge(jnp.where(predictor.exact, jnp.eye(*residual.shape, dtype=R.dtype), residual)))
         G = G + Q[: len(matrix)] @ solve(R.T, forcing)
     G = jnp.concatenate(row_weights)[:, None] * G

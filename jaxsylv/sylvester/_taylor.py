@@ -17,7 +17,7 @@ from jaxsylv.data import Layout
 
 from ._min_norm import min_norm_forcing
 from ._points import repeats
-from ._predictor import Predictor
+from ._predictor import Predictor, polynomials
 from ._verdict import verdict
 
 
@@ -81,6 +81,24 @@ def _steady_state(layout: Layout, delays: Array, inputs: Array, targets: Array) 
     return jnp.einsum("kjc,jci->cki", _toeplitz(delays[:, delay]), signals[:, channel])
 
 
+def _series(a: Array, b: Array, delays: Array) -> tuple[Array, Array]:
+    """Multiplication by `a⁻¹`, and the series of `a⁻¹ b`."""
+    inverse = _toeplitz(_inverse(jnp.sum(delays[:, :, None, None] * a, axis=1)))
+    driven = jnp.sum(delays[:, :, None, None] * b, axis=1)
+    return inverse, jnp.sum(inverse[..., None] * driven[:, None], axis=(1, 3))
+
+
+def _orders(points: Array, depth: int) -> tuple[Array, Array]:
+    order, count = repeats(points) if depth > 1 else (jnp.zeros(len(points), int), jnp.ones(len(points), int))
+    return jnp.minimum(order, depth - 1), count
+
+
+def moments_of(theta: Array, layout: Layout, points: Array, depth: int) -> Complex[Array, "points targets inputs"]:
+    """The moments of the relation `theta` alone, in its own units and without diagnostics."""
+    a, b = polynomials(theta, layout)
+    return jax.vmap(lambda z, k: _series(a, b, delay_series(z, layout, depth))[1][k])(points, _orders(points, depth)[0])
+
+
 def expand(
     predictor: Predictor, points: Complex[Array, " points"], readout: Array, depth: int, min_norm: bool = False
 ) -> Expansion:
@@ -97,8 +115,7 @@ def expand(
 
     def at(point: Array, order: Array, count: Array) -> tuple[Array, ...]:
         delays = delay_series(point, layout, depth)
-        inverse = _toeplitz(_inverse(jnp.einsum("kd,drs->krs", delays, a)))
-        series = jnp.einsum("kjrs,jsi->kri", inverse, jnp.einsum("kd,dri->kri", delays, b))
+        inverse, series = _series(a, b, delays)
         regressors = _steady_state(layout, delays, unit, series)
         wanted = jnp.einsum("or,jrs->jos", readout, inverse[order])
         value = readout @ series[order]
@@ -126,9 +143,8 @@ def expand(
         scale = predictor.data.scale[: layout.inputs]
         return value / scale, error / scale, excitation / jnp.min(spread[: layout.inputs]), status
 
-    order, count = repeats(points) if depth > 1 else (jnp.zeros(len(points), int), jnp.ones(len(points), int))
     size = depth**2 * (layout.targets**2 + layout.regressors * layout.inputs)
-    return Expansion(*map_points(at, size, points, jnp.minimum(order, depth - 1), count))
+    return Expansion(*map_points(at, size, points, *_orders(points, depth)))
 
 
 def _variance(predictor: Predictor, weights: Array, response: Array) -> Float[Array, "outputs inputs"]:
