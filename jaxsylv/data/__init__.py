@@ -5,6 +5,7 @@ from ._lag import CLIFF, LagProfile, falls_short, host_factor, lag_too_short, lo
 from ._layout import Layout, before_blow_up, growth_floor
 from ._record import Record, Records, as_records, as_signal
 from ._regress import at_rounding_level, regress, rounding_level
+from ._spectrum import input_spectrum
 
 __all__ = [
     "CLIFF",
@@ -21,6 +22,7 @@ __all__ = [
     "falls_short",
     "growth_floor",
     "host_factor",
+    "input_spectrum",
     "lag_too_short",
     "longest_lag",
     "mode_basis",

@@ -48,7 +48,7 @@ class System(NamedTuple):
         return System(A, np.vstack([self.B, other.B]), np.hstack([self.C, sign * other.C]), self.D + sign * other.D)
 
     def transfer(self, points: Any) -> np.ndarray:
-        """`W(z)` at a few points."""
+        """`W(z)` at each point."""
         identity = np.eye(len(self.A))
         return np.array([self.C @ np.linalg.solve(z * identity - self.A, self.B) + self.D for z in points])
 

@@ -1,0 +1,5 @@
+"""`python -m jaxsylv`."""
+
+from jaxsylv.cli import main
+
+main()

@@ -1,0 +1,207 @@
+"""The commands and their options."""
+
+import importlib
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+from typer import Argument, Option
+
+import jaxsylv
+
+app = typer.Typer(
+    help="Reduced models, stabilising gains and output regulators, straight from a log of inputs and outputs.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Text = str | None
+Hertz = Annotated[bool, Option("--hz", help="Frequencies are in Hz, not rad/s.")]
+Lag = Annotated[int | None, Option(help="Past samples that stand in for the state. Chosen from the data by default.")]
+Decay = Annotated[float | None, Option(help="The largest pole radius allowed, up to 1.")]
+Mat = Annotated[bool, Option("--mat", help="Also write a .mat file for MATLAB.")]
+Frequencies = Annotated[
+    Text, Option(help="Frequencies to interpolate at, in rad/s. List one twice to match its slope.")
+]
+ExoFrequencies = Annotated[Text, Option(help="Frequencies of the references and disturbances, in rad/s.")]
+Constant = Annotated[bool, Option("--constant", help="The references and disturbances include constants.")]
+Ramp = Annotated[bool, Option("--ramp", help="They include ramps.")]
+Method = Annotated[Literal["riccati", "lmi"] | None, Option(help="The route to the gain; both find the same one.")]
+Weight = Annotated[Text, Option(help="One weight, or one per channel.")]
+NoiseStd = Annotated[float | None, Option(help="Certify the design against Gaussian process noise of this size.")]
+NoiseAmplitude = Annotated[float | None, Option(help="Certify it against process noise within this limit.")]
+
+
+def _shared(
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="Logs: text, .xlsx, .npz or .mat. Each is an experiment.")
+    ],
+    inputs: Annotated[Text, Option(help="Input columns: names or numbers from 1, comma-separated.")] = None,
+    outputs: Annotated[
+        Text, Option("--outputs", "--errors", help="Output columns; for a regulator, the errors.")
+    ] = None,
+    states: Annotated[Text, Option(help="State columns.")] = None,
+    time: Annotated[Text, Option(help="The time column. One with a usual name is found by itself.")] = None,
+    dt: Annotated[float | None, Option(help="The sample time in seconds, in place of a time column.")] = None,
+    gaps: Annotated[
+        Literal["error", "split", "resample"], Option(help="What to do at gaps and missing values.")
+    ] = "error",
+    decimal: Annotated[Text, Option(help="The decimal mark, if the file is ambiguous.")] = None,
+    encoding: Annotated[Text, Option(help="The text encoding, if it is not detected rightly.")] = None,
+    sheet: Annotated[Text, Option(help="The sheet of a workbook.")] = None,
+    out: Annotated[
+        Path | None, Option(help="The folder for results and plots. Without it, nothing is written.")
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace results that are already there.")] = False,
+) -> None:
+    """The options that every command takes."""
+
+
+def _command(module: str) -> Callable[[Callable[..., None]], None]:
+    """Register a signature as a command, with the shared options. Its body is the function of that name in `module`."""
+
+    def register(declaration: Callable[..., None]) -> None:
+        shared, own = (list(inspect.signature(each).parameters.values()) for each in (_shared, declaration))
+
+        def run(**options: Any) -> None:
+            from ._session import Session
+
+            with Session(**{each.name: options.pop(each.name) for each in shared}) as session:
+                getattr(importlib.import_module(f".{module}", __package__), declaration.__name__)(session, **options)
+
+        parameters = [*shared[:4], *own, *shared[4:]]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in parameters}
+        app.command(declaration.__name__.removesuffix("_log"), help=declaration.__doc__)(run)
+
+    return register
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxsylv {jaxsylv.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@_command("_inspect")
+def inspect_log() -> None:
+    """Show what a log holds, and suggest a lag and an order."""
+
+
+@_command("_models")
+def reduce(
+    order: Annotated[int | None, Option(help="The number of states. Proposed from the data by default.")] = None,
+    frequencies: Frequencies = None,
+    hz: Hertz = False,
+    lag: Lag = None,
+    refine: Annotated[
+        bool, Option(help="On a noisy log, refine on the simulation error, giving up exact interpolation.")
+    ] = True,
+    stable: Annotated[bool, Option("--stable", help="Insist on a stable model, whatever the data says.")] = False,
+    mat: Mat = False,
+) -> None:
+    """Build a reduced model."""
+
+
+@_command("_models")
+def tune(
+    points: Annotated[Text, Option(help="Starting points in the z-plane, such as 1.03,1.1,1.2+0.2j.")] = None,
+    frequencies: Frequencies = None,
+    order: Annotated[int | None, Option(help="Start from the points that reduce chooses for this order.")] = None,
+    hz: Hertz = False,
+    gain: Annotated[Literal["fit", "riccati", "lmi"], Option(help="How the model's free gain is set.")] = "fit",
+    objective: Annotated[Literal["h2", "simulation"], Option(help="What to minimise.")] = "h2",
+    band: Annotated[Text, Option(help="LOW,HIGH: the frequencies that count, in rad/s.")] = None,
+    pinned: Annotated[Text, Option(help="Points that stay put; 1 keeps the DC gain.")] = None,
+    on_circle: Annotated[bool, Option("--on-circle", help="Hold the points on the unit circle.")] = False,
+    decay: Decay = None,
+    steps: Annotated[int, Option(help="The most steps to take.")] = 200,
+    starts: Annotated[int, Option(help="How many starts to run as one batch.")] = 1,
+    lag: Lag = None,
+    mat: Mat = False,
+) -> None:
+    """Move a model's interpolation points by gradient."""
+
+
+@_command("_controllers")
+def stabilise(
+    decay: Decay = None,
+    sizes: Annotated[Text, Option(help="For a cascade, the states in each stage, such as 2,3,2.")] = None,
+    frequencies: ExoFrequencies = None,
+    constant: Constant = False,
+    ramp: Ramp = False,
+    hz: Hertz = False,
+    state_weight: Weight = None,
+    input_weight: Weight = None,
+    method: Method = None,
+    noise_std: NoiseStd = None,
+    noise_amplitude: NoiseAmplitude = None,
+    mat: Mat = False,
+) -> None:
+    """Design a stabilising state feedback."""
+
+
+@_command("_controllers")
+def regulate(
+    frequencies: ExoFrequencies = None,
+    constant: Constant = False,
+    ramp: Ramp = False,
+    hz: Hertz = False,
+    decay: Decay = None,
+    lag: Lag = None,
+    state_weight: Weight = None,
+    input_weight: Weight = None,
+    method: Method = None,
+    noise_std: NoiseStd = None,
+    noise_amplitude: NoiseAmplitude = None,
+    mat: Mat = False,
+) -> None:
+    """Design a regulator that drives the errors to zero."""
+
+
+@_command("_noise")
+def noise(
+    frequencies: Annotated[
+        Text, Option(help="Where to study the moments, in rad/s. Six over two decades by default.")
+    ] = None,
+    hz: Hertz = False,
+    noise_u: Annotated[Text, Option(help="The noise's standard deviation on the inputs: one, or one each.")] = None,
+    noise_y: Annotated[Text, Option(help="The same on the outputs.")] = None,
+    noise_x: Annotated[Text, Option(help="The same on the states.")] = None,
+    snr: Annotated[
+        float | None, Option(help="In place of those, the outputs' signal-to-noise ratio in dB; 40 by default.")
+    ] = None,
+    kind: Annotated[Literal["gaussian", "uniform"], Option(help="The noise's distribution.")] = "gaussian",
+    colour: Annotated[float, Option(help="The pole of a filter that colours the noise.")] = 0.0,
+    trials: Annotated[int, Option(help="How many noisy copies to study.")] = 10_000,
+    seed: Annotated[int, Option(help="The seed of the noise.")] = 0,
+    lag: Lag = None,
+    estimator: Annotated[
+        Literal["least_squares", "instrumental", "min_norm"], Option(help="The estimator.")
+    ] = "least_squares",
+    checkpoint: Annotated[
+        Path | None, Option(help="A folder for finished trials, from which a killed study resumes.")
+    ] = None,
+) -> None:
+    """Study how added noise moves the moments."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """The `jaxsylv` command."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # A name from a file must not crash a terminal that cannot show it.
+    app(arguments, prog_name="jaxsylv")

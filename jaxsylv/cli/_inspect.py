@@ -1,0 +1,130 @@
+"""`jaxsylv inspect`."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxsylv import plots
+from jaxsylv.core import DataError, InputError, JaxsylvWarning, as_positive
+from jaxsylv.data import Record, as_records, input_spectrum, profile_lags
+from jaxsylv.io import Log, numbers_of, open_log, records_of, tables_of
+from jaxsylv.reduction import reduce
+
+from ._session import Session, describe_data, in_options
+
+
+def inspect_log(session: Session) -> None:
+    """Show what the logs hold; and, once inputs and outputs are known, what they excite and suggest."""
+    session.claim_folder()
+    dt = None if session.dt is None else as_positive(session.dt, "--dt")
+    rows: list[tuple[str, str]] = []
+    summary: dict[str, Any] = {"tables": []}
+    records: list[Record] = []
+    shown: list[tuple[np.ndarray, list[str]]] = []
+    for table in tables_of(session.files, session.encoding, session.sheet):
+        log = open_log(table, session.inputs, session.outputs, session.states, session.time, dt, session.decimal)
+        columns = _columns(log, session.decimal)
+        if len(columns) == 2 and not any(log.roles.values()):
+            rows.append(("note", "With two signals, the first is taken for the input and the second for the output."))
+            log = open_log(table, [min(columns) + 1], [max(columns) + 1], None, session.time, dt, session.decimal)
+        whole = dataclasses.replace(
+            log, values=log.values or {index: each for index, each in columns.items() if np.isfinite(each).any()}
+        )
+        rows += _describe(whole, columns)
+        summary["tables"].append(
+            {
+                "source": table.source,
+                "columns": [each.name for each in table.columns],
+                "rows": whole.length,
+                "dt": log.dt,
+                "faults": whole.faults(),
+            }
+        )
+        shown = shown or [(values[:, None], [log.label(index)]) for index, values in list(columns.items())[:8]]
+        notes = list(log.warnings)
+        if log.roles["inputs"] and (log.roles["outputs"] or log.roles["states"]):
+            found, notes = records_of(log, "split" if session.gaps == "error" else session.gaps)
+            records += found
+        for note in notes:
+            warnings.warn(note, JaxsylvWarning, stacklevel=1)
+    if records:
+        figure = _analyse(list(as_records(records)), rows, summary)
+    else:
+        rows.append(("next", "Pass --inputs and --outputs to see what the input excites, and a lag and an order."))
+
+        def figure() -> Any:
+            return plots.signals(shown, log.dt or 1.0)
+
+    session.finish(rows, summary, {"overview": figure} if records or shown else {})
+
+
+def _columns(log: Log, decimal: str | None) -> dict[int, np.ndarray]:
+    """Every numeric column but the time."""
+    columns = {}
+    for index, column in enumerate(log.table.columns):
+        try:
+            if (
+                index != log.time
+                and not column.problem
+                and np.isfinite(values := numbers_of(log.table, index, decimal)).any()
+            ):
+                columns[index] = values
+        except InputError:
+            continue
+    return columns
+
+
+def _describe(log: Log, columns: dict[int, np.ndarray]) -> list[tuple[str, str]]:
+    table, faults = log.table, log.faults()
+    rows = [("file", f"{table.source}: {log.length:,} rows. {' '.join(table.notes)}")]
+    for index, column in enumerate(table.columns[:60]):
+        if index in columns:
+            values = columns[index][np.isfinite(columns[index])]
+            content = (
+                f"from {values.min():.6g} to {values.max():.6g}" if np.ptp(values) else f"constant at {values[0]:.6g}"
+            )
+        else:
+            content = "the time" if index == log.time else "not numbers"
+        role = "".join(f", {name[:-1]}" for name, indices in log.roles.items() if index in indices)
+        rows.append(
+            (
+                f"column {index + 1}",
+                f"{column.name or '(no name)'}{f' [{column.unit}]' if column.unit else ''}: {content}{role}",
+            )
+        )
+    rows.append(("dt", f"{log.dt:g} s" if log.dt else "unknown, so taken as 1. Pass --time or --dt."))
+    more = f"; and {len(faults) - 8} more" if len(faults) > 8 else ""
+    remedy = ". The other commands need --gaps split or --gaps resample."
+    return [*rows, ("gaps", "; ".join(faults[:8]) + more + remedy if faults else "none")]
+
+
+def _analyse(records: list[Record], rows: list[tuple[str, str]], summary: dict[str, Any]) -> Any:
+    first, spectrum, profile = records[0], input_spectrum(records), None
+    summary |= describe_data(records)[1] | {"excited": {}}
+    for channel, name in enumerate(first.input_names):
+        bands = summary["excited"][name] = spectrum.bands(channel)
+        words = ", ".join(f"{low:.3g} to {high:.3g}" for low, high in bands[:6]) + (", …" if len(bands) > 6 else "")
+        rows.append(
+            (
+                "excitation",
+                f"{name}: {words} rad/s, of 0 to {np.pi / first.dt:.3g}" if bands else f"{name}: none, it is constant",
+            )
+        )
+    try:
+        if first.y is not None:
+            profile = profile_lags(records)
+            summary |= {"lag": profile.best, "clean": profile.clean}
+            kind = "which explains the record down to rounding" if profile.clean else "for a noisy record"
+            rows.append(("lag", f"{profile.best} suggested, {kind}"))
+        result = reduce(records, refine=False)
+        summary |= {"order": result.order, "order_errors": result.order_errors}
+        errors = ", ".join(
+            f"{index}: {error:.2g}"
+            for index, error in enumerate(np.asarray(result.order_errors)[: result.order + 3], 1)
+        )
+        rows.append(("order", f"{result.order} suggested, from the relative error at each order ({errors})"))
+    except DataError as error:
+        rows.append(("order", f"none can be suggested. {in_options(str(error))}"))
+    return lambda: plots.overview(records, spectrum, profile)

@@ -1,0 +1,167 @@
+"""Figures of records, models, tuning, designs and noise studies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsylv.core import InputError
+from jaxsylv.data import Records, as_records
+from jaxsylv.reduction import System, best_simulation, matching_signals
+
+from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, plain_label
+
+
+def simulation(model: Any, record: Records, *, ax: Any = None) -> Any:
+    """Measured against simulated outputs, with the initial state and offsets fitted as in `fit_score`."""
+    model = getattr(model, "model", model)
+    experiments = [(u[-20_000:], y[-20_000:]) for u, y in matching_signals(model, record)]
+    simulated = [best_simulation(System.of(model), u, y) for u, y in experiments]
+    figure, axes = axes_for(ax, min(len(model.C), 2 * MOST_PANELS), sharex=True)
+    ends = np.cumsum([len(y) for _, y in experiments])
+    for row, each in enumerate(axes[:, 0]):
+        for signals, style in (
+            ([y for _, y in experiments], {"color": DATA, "label": "measured"}),
+            (simulated, {"color": MODEL, "label": "simulated"}),
+        ):
+            each.plot(model.dt * np.arange(ends[-1]), np.vstack(signals)[:, row], linewidth=1, **style)
+        for end in ends[:-1]:
+            each.axvline(model.dt * end, color="k", linestyle=":")
+        each.set_ylabel(plain_label(model.output_names[row]))
+    axes[-1, 0].set_xlabel("time (s)")
+    finish(axes)
+    return figure
+
+
+def orders(result: Any, *, ax: Any = None) -> Any:
+    """The evidence for a reduction's order: the Hankel singular values, and the error by order if it was chosen."""
+    if getattr(result, "hankel_values", None) is None:
+        raise InputError("This result has no evidence on the order. Call reduce without points.")
+    figure, axes = axes_for(ax, 1, height=3.4)
+    values = np.asarray(result.hankel_values)[: max(20, 2 * result.order)]
+    for series, label in (
+        (values / values[0], "Hankel singular value, relative"),
+        (result.order_errors, "relative error"),
+    ):
+        if series is not None:
+            series = np.maximum(np.asarray(series)[: len(values)], 1e-16)
+            axes[0, 0].semilogy(np.arange(1, len(series) + 1), series, "o-", markersize=4, label=label)
+    axes[0, 0].axvline(result.order, color=POINTS, linestyle="--", label=f"order {result.order}")
+    axes[0, 0].set_xlabel("order")
+    axes[0, 0].xaxis.get_major_locator().set_params(integer=True)
+    finish(axes)
+    return figure
+
+
+def loss(tuning: Any, *, ax: Any = None) -> Any:
+    """The loss at each accepted step of `tune`."""
+    figure, axes = axes_for(ax, 1, height=3.4)
+    history = np.asarray(tuning.history)
+    axes[0, 0].plot(history, ".-")
+    axes[0, 0].set(
+        xlabel="step", ylabel="loss", yscale="log" if np.all(history > 0) else "linear", title=tuning.stopped
+    )
+    finish(axes)
+    return figure
+
+
+def _z_plane(ax: Any) -> tuple[Any, np.ndarray]:
+    figure, axes = axes_for(ax, 1, height=5.0)
+    axes[0, 0].set(xlabel="Re z", ylabel="Im z")
+    axes[0, 0].set_aspect("equal", adjustable="datalim")
+    return figure, axes
+
+
+def _unit_circle(ax: Any, fit: bool) -> None:
+    from matplotlib.patches import Circle
+
+    circle = Circle((0, 0), 1, fill=False, color=DATA, linewidth=1)
+    (ax.add_patch if fit else ax.add_artist)(circle)
+
+
+def paths(tuning: Any, *, ax: Any = None) -> Any:
+    """The points' paths in the z-plane during `tune`."""
+    figure, axes = _z_plane(ax)
+    path, final = np.asarray(tuning.paths), np.asarray(tuning.points)
+    axes[0, 0].plot(path.real, path.imag, ".-", color=MODEL, linewidth=0.8, markersize=2)
+    axes[0, 0].plot(path[0].real, path[0].imag, "o", color="k", fillstyle="none", label="start")
+    axes[0, 0].plot(final.real, final.imag, "^", color=POINTS, label="tuned")
+    _unit_circle(axes[0, 0], fit=False)
+    finish(axes)
+    return figure
+
+
+def poles(design: Any, *, ax: Any = None) -> Any:
+    """The poles of a design's plant, and of its predicted closed loop."""
+    figure, axes = _z_plane(ax)
+    before, after = np.linalg.eigvals(np.asarray(design.plant.A)), design.poles()
+    axes[0, 0].plot(before.real, before.imag, "x", color=POINTS, label="open loop")
+    axes[0, 0].plot(after.real, after.imag, "o", color=MODEL, fillstyle="none", label="closed loop")
+    _unit_circle(axes[0, 0], fit=True)
+    finish(axes)
+    return figure
+
+
+def signals(groups: Sequence[tuple[Any, Sequence[str]]], dt: float, *, title: str = "", ax: Any = None) -> Any:
+    """Groups of `(time, channels)` signals with their names, a panel each."""
+    figure, axes = axes_for(ax, len(groups), sharex=True)
+    for each, (values, names) in zip(axes[:, 0], groups, strict=True):
+        lines = each.plot(dt * np.arange(len(values)), np.asarray(values), linewidth=1)
+        each.legend(lines[:10], [f" {plain_label(name)}" for name in names[:10]], fontsize="small", loc="upper right")
+        each.grid(alpha=0.3)
+    axes[0, 0].set_title(plain_label(title), fontsize="medium")
+    axes[-1, 0].set_xlabel("time (s)")
+    return figure
+
+
+def overview(record: Records, spectrum: Any, profile: Any = None, *, ax: Any = None) -> Any:
+    """The first experiment's signals, the inputs' spectrum, and the residual by lag."""
+    first = as_records(record)[0]
+    figure, axes = axes_for(ax, 2, 2)
+    measured = (first.x, first.state_names) if first.y is None else (first.y, first.output_names)
+    signals([(first.u, first.input_names), measured], first.dt, ax=axes[:, 0])
+    axes[0, 1].semilogy(spectrum.frequencies, np.maximum(spectrum.power, 1e-14), linewidth=1)
+    axes[0, 1].set(xlabel="frequency (rad/s)", ylabel="input power, relative to its mean")
+    if profile is not None:
+        shown = np.maximum(profile.residuals[: max(3 * profile.best, 12)], 1e-17)
+        axes[1, 1].semilogy(shown, ".-")
+        axes[1, 1].axvline(profile.best, color=POINTS, linestyle="--")
+    axes[1, 1].set(xlabel="lag", ylabel="one-step residual")
+    finish(axes[:, 1:])
+    return figure
+
+
+def scatter(study: Any, *, ax: Any = None) -> Any:
+    """The samples of a `noise_study` in the complex plane: the first input to the first output, at up to six points."""
+    if study.samples is None:
+        raise InputError("This study kept no samples. Run it with keep_samples=True.")
+    count = min(len(study.points), 6)
+    figure, axes = axes_for(ax, -(-count // 3), min(count, 3), 3.2)
+    samples = np.asarray(study.samples)[:2000, :, 0, 0]
+    for index, each in enumerate(axes.flat[:count]):
+        each.plot(
+            samples[:, index].real, samples[:, index].imag, ".", markersize=2, alpha=0.4, color=MODEL, label="trials"
+        )
+        nominal = np.asarray(study.nominal)[index, 0, 0]
+        each.plot(nominal.real, nominal.imag, "+", color=POINTS, markersize=14, label="without added noise")
+        each.set(xlabel="Re", ylabel="Im")
+        each.set_title(f"z = {complex(study.points[index]):.3f}", fontsize="medium")
+        each.locator_params(nbins=4)
+    for each in axes.flat[count:]:
+        each.set_visible(False)
+    finish(axes)
+    return figure
+
+
+def errors(study: Any, *, dt: float = 1.0, ax: Any = None) -> Any:
+    """The size of the moments of a `noise_study`, of their spread and of their bias, by frequency."""
+    figure, axes = axes_for(ax, 1, height=3.4)
+    frequencies = np.abs(np.angle(np.asarray(study.points))) / dt
+    order = np.argsort(frequencies)
+    for values, label in ((study.nominal, "moment"), (study.std, "spread"), (study.bias, "bias")):
+        axes[0, 0].semilogy(
+            frequencies[order], np.linalg.norm(np.asarray(values), axis=(1, 2))[order], "o-", markersize=4, label=label
+        )
+    axes[0, 0].set(xlabel="frequency (rad/s)", ylabel="size", xscale="log" if frequencies.min() > 0 else "linear")
+    finish(axes)
+    return figure
