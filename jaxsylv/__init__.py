@@ -9,6 +9,38 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import plants as plants
+    from . import plots as plots
+    from .control import NoiseBound as NoiseBound
+    from .control import close_loop as close_loop
+    from .control import exosystem as exosystem
+    from .control import regulate as regulate
+    from .control import regulate_static as regulate_static
+    from .control import stabilise as stabilise
+    from .control import stabilise_cascade as stabilise_cascade
+    from .core import DataError as DataError
+    from .core import DesignError as DesignError
+    from .core import InputError as InputError
+    from .core import JaxsylvError as JaxsylvError
+    from .core import JaxsylvWarning as JaxsylvWarning
+    from .core import StateSpace as StateSpace
+    from .core import Status as Status
+    from .data import Record as Record
+    from .io import load as load
+    from .io import read_record as read_record
+    from .io import save as save
+    from .noise import Noise as Noise
+    from .noise import error_bound as error_bound
+    from .noise import moment_bound as moment_bound
+    from .noise import monte_carlo as monte_carlo
+    from .noise import noise_study as noise_study
+    from .noise import noise_sweep as noise_sweep
+    from .reduction import fit_score as fit_score
+    from .reduction import h2_error as h2_error
+    from .reduction import reduce as reduce
+    from .reduction import tune as tune
+    from .sylvester import moments as moments
+    from .sylvester import points_from_frequencies as points_from_frequencies
+    from .sylvester import solve_sylvester as solve_sylvester
 
 __version__ = "0.1.0"
 

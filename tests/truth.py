@@ -1,8 +1,12 @@
 """What the tests compare against: everything here comes from the true model, by NumPy and SciPy alone."""
 
 import os
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -124,3 +128,34 @@ def cascade(sizes, inputs, rng, largest=1.15):
             A[np.ix_(span, spans[index - 1])] = rng.standard_normal((len(span), sizes[index - 1]))
     B[spans[0]] = rng.standard_normal((sizes[0], inputs))
     return js.StateSpace(A, B, np.eye(len(A))[:1])
+
+
+def directional_derivatives(function, value, direction, step=1e-6):
+    """By JAX's gradient, and by central differences."""
+    gradient = jax.jit(jax.grad(function))(value)
+    forward = jax.jit(function)
+    differences = (forward(value + step * direction) - forward(value - step * direction)) / (2 * step)
+    return np.sum(np.asarray(gradient) * direction).real, float(differences)
+
+
+def exports_for_cuda(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    return exported.platforms == ("cuda",) and "lapack" not in exported.mlir_module()
+
+
+def run_python(code, *arguments, **options):
+    """Run code in a fresh interpreter, without the suite's JAX settings."""
+    environment = {name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "JAX_ENABLE_X64")}
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
+    return subprocess.Popen(
+        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    )
+
+
+def output_of(process):
+    try:
+        out, error = process.communicate(timeout=200)
+    finally:
+        process.kill()
+    assert process.returncode == 0, error
+    return out

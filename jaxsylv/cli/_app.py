@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+import gc
 import importlib
 import inspect
 import sys
@@ -199,9 +200,14 @@ def noise(
     """Study how added noise moves the moments."""
 
 
-def main(arguments: list[str] | None = None) -> None:
+def main() -> None:
     """The `jaxsylv` command."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # A name from a file must not crash a terminal that cannot show it.
-    app(arguments, prog_name="jaxsylv")
+    # Importing and tracing make millions of lasting objects, and collecting among them is a fifth of a short run.
+    gc.set_threshold(200_000, 50, 50)
+    try:
+        app(prog_name="jaxsylv")
+    finally:
+        gc.freeze()

@@ -145,7 +145,8 @@ def regulate(session: Session, mat: bool, **options: Any) -> None:
     rows = [
         (
             "controller",
-            f"order {controller.order}, from {', '.join(controller.input_names)} to {', '.join(controller.output_names)}",
+            f"order {controller.order}, from {', '.join(controller.input_names)} to "
+            f"{', '.join(controller.output_names)}",
         )
     ]
     rows += [] if design.lag is None else [("lag", str(design.lag[0]))]

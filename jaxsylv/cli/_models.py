@@ -69,7 +69,8 @@ def reduce(
         rows.append(
             (
                 "fit",
-                f"{_percentages(reduction.fit_score(result.model, records), names)} on the samples used; none could be held out",
+                f"{_percentages(reduction.fit_score(result.model, records), names)} on the "
+                "samples used; none could be held out",
             )
         )
     else:
@@ -118,7 +119,8 @@ def tune(
     rows += [
         (
             "loss",
-            f"{float(result.history[0]):.4g} at the start, {float(result.loss):.4g} after {len(result.history) - 1} steps",
+            f"{float(result.history[0]):.4g} at the start, {float(result.loss):.4g} "
+            f"after {len(result.history) - 1} steps",
         ),
         ("stopped", result.stopped),
         ("fit", f"{_percentages(fit, result.model.output_names)} on the samples used"),

@@ -110,7 +110,8 @@ class Session:
             raise InputError(f"The results in {self.out} would replace a log that is being read. Choose another --out.")
         if self._earlier() and not self.force:
             raise InputError(
-                f"{self._earlier()[0]} already exists. Pass --force to replace the results there, or choose another --out."
+                f"{self._earlier()[0]} already exists. Pass --force to replace the "
+                "results there, or choose another --out."
             )
 
     def _earlier(self) -> list[Path]:
@@ -198,7 +199,7 @@ def listing(values: Any, most: int = 12) -> str:
 
 
 def _use_compilation_cache() -> None:
-    if jax.config.jax_compilation_cache_dir is None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         jax.config.update("jax_compilation_cache_dir", os.path.join(home, "jaxsylv"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
@@ -208,7 +209,7 @@ def _rendered(figure: Any) -> bytes:
     import matplotlib.pyplot as plt
 
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=100)
+    figure.savefig(image, format="png", dpi=100, pil_kwargs={"compress_level": 3})
     plt.close(figure)
     return image.getvalue()
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from jaxsylv.core import MAX_LAG, DataError, InputError, as_count, epsilon, known, one_thread
+from jaxsylv.core import MAX_LAG, DataError, InputError, as_count, epsilon, host_triangle, known, one_thread
 from jaxsylv.data import CLIFF, Layout, Record, before_blow_up, host_factor, with_ridge
 
 from ._exosystem import Exosystem
@@ -16,13 +16,13 @@ _MOST_STATES = 200
 _PATIENCE = 8
 
 
-def state_columns(layout: Layout, lags: Sequence[int]) -> np.ndarray:
+def state_columns(layout: Layout, lags: Sequence[int] | np.ndarray) -> np.ndarray:
     """The columns of the data matrix that make up the state: all past inputs, and `lags[i]` past values of error `i`."""
     channel, delay = (index[: layout.regressors] for index in layout.columns)
     return np.flatnonzero((delay > 0) & (delay <= np.r_[np.full(layout.inputs, layout.lag), lags][channel]))
 
 
-def shift_register(layout: Layout, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def shift_register(layout: Layout, columns: np.ndarray) -> tuple[np.ndarray, ...]:
     """`(Z, of_input, of_error)` with `state₊ = Z state + of_input u + of_error e`."""
     channel, delay = (index[columns, None] for index in layout.columns)
     newest = (delay == 1) & (channel == np.arange(layout.inputs + layout.outputs))
@@ -32,9 +32,12 @@ def shift_register(layout: Layout, columns: np.ndarray) -> tuple[np.ndarray, np.
 def choose_lags(
     records: Sequence[Record], exo: Exosystem, lag: Any, offsets: bool | None, thin: bool
 ) -> tuple[Layout, tuple[int, ...], bool, tuple[str, ...]]:
-    """The layout, each error's lag, whether offsets are removed, and warnings. With `thin`, needless lags are dropped."""
+    """The layout, each error's lag, whether offsets are removed, and warnings.
+
+    With `thin`, needless lags are dropped.
+    """
     inputs, errors = len(records[0].input_names), len(records[0].output_names)
-    values, warnings = known(records), ()
+    values = known(records)
     if lag is not None:
         longest, *own = (as_count(each, "lag", 0, MAX_LAG) for each in (lag if np.ndim(lag) else [lag]))
         if longest < 1 or (own and (len(own) != errors or max(own) > longest)):
@@ -64,10 +67,10 @@ def _factor(records: Sequence[Record], layout: Layout, modes: np.ndarray) -> tup
     return factor, rows
 
 
-def _residuals(factor: np.ndarray, layout: Layout, lags: Sequence[int]) -> np.ndarray:
+def _residuals(factor: np.ndarray, layout: Layout, lags: Sequence[int] | np.ndarray) -> np.ndarray:
     """Per error, the residual with these lags, plus the rounding that its coefficients would cause."""
     used = np.r_[np.arange(layout.inputs), state_columns(layout, lags)]
-    R = np.linalg.qr(with_ridge(factor[:, np.r_[used, layout.regressors : layout.width]], np), mode="r")
+    R = host_triangle(with_ridge(factor[:, np.r_[used, layout.regressors : layout.width]], np))
     theta = scipy.linalg.solve_triangular(R[: len(used), : len(used)], R[: len(used), len(used) :])
     return np.linalg.norm(R[len(used) :, len(used) :], axis=0) + epsilon(R) * np.linalg.norm(theta, axis=0)
 

@@ -36,8 +36,8 @@ def exosystem(
 def minimal_form(S: np.ndarray, eps: float) -> np.ndarray:
     """A Hessenberg matrix whose characteristic polynomial is the minimal polynomial of `S`; `e₁` is cyclic for it.
 
-    This is Arnoldi's process on the powers of `S`. It needs no eigenvalues, which Jordan blocks would blur, and unlike a
-    companion matrix it stays well conditioned at any order.
+    This is Arnoldi's process on the powers of `S`. It needs no eigenvalues, which Jordan blocks would blur, and unlike
+    a companion matrix it stays well conditioned at any order.
     """
     S = scipy.linalg.matrix_balance(S, permute=False)[0]
     basis, H = [np.eye(len(S)) / np.sqrt(len(S))], np.zeros((len(S) + 1, len(S)))

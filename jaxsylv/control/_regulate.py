@@ -49,8 +49,8 @@ def regulate(
 ) -> Regulator:
     """A controller that stabilises the plant and drives the error `record.y` to zero, whatever the exosystem's state.
 
-    With states in the record, it feeds back `[x; e]`. Without, it feeds back `e` alone, and past inputs and errors stand
-    in for the state (Algorithm 2 of "One Equation to Rule Them All, Part II"). The exosystem is never measured.
+    With states in the record, it feeds back `[x; e]`. Without, it feeds back `e` alone, and past inputs and errors
+    stand in for the state (Algorithm 2 of "One Equation to Rule Them All, Part II"). The exosystem is never measured.
 
     Args:
         record: One record or a list, taken while the exosystem ran.
@@ -85,7 +85,8 @@ def regulate(
     records = layout.require(records, offsets and exo.lacks_constant, len(exo.minimal))
     if not states and layout.missing(records, len(exo.modes(offsets))) + (0 if layout.checked else 1) > 0:
         warnings += (
-            "The record has no sample to spare, so the lag could not be checked. If it is too short, the loop may be unstable.",
+            "The record has no sample to spare, so the lag could not be checked. If it "
+            "is too short, the loop may be unstable.",
         )
 
     Phi, Psi = (each.astype(first.u.dtype) for each in exo.internal_model(errors))
@@ -140,7 +141,6 @@ def _design(
 ) -> tuple[Regulator, Array]:
     layout, first, columns = recipe.layout, recipe.labels, np.array(recipe.columns)
     inputs, errors, size, dtype = layout.inputs, layout.outputs, len(columns), data.factor.dtype
-    assert recipe.Phi is not None and recipe.Psi is not None
     Phi, Psi, of_u, of_e = recipe.Phi, recipe.Psi, data.scale[:inputs, None], data.scale[-errors:]
     channel, delay = (index[columns] for index in layout.columns)
     of_state, input_columns = data.scale[channel], np.arange(inputs) + layout.states
@@ -226,5 +226,5 @@ def _marginal(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Array:
         K = optimal_gain(A, B, Q, R, radius, "riccati")[0]
         return is_stable((A + B @ K) / radius)
 
-    outside, inside = jax.vmap(reaches)(np.array([1 + 1e-4, 1 - 1e-6], A.dtype))
+    outside, inside = jax.vmap(reaches)(jnp.array([1 + 1e-4, 1 - 1e-6], A.dtype))
     return outside & ~inside

@@ -25,9 +25,9 @@ class Recipe(eqx.Module):
 
     layout: Layout = eqx.field(static=True)
     columns: tuple[int, ...] = eqx.field(static=True)
-    modes: Matrix
-    Phi: Matrix | None = None
-    Psi: Matrix | None = None
+    modes: Any
+    Phi: Any = None
+    Psi: Any = None
 
 
 def labels_of(record: Record) -> Record:
@@ -167,7 +167,8 @@ def hand_over(design: D, warnings: tuple[str, ...], throw: bool, detail: Callabl
     if not is_traced(design) and design.ok and design.noisy and not design.certified:
         risk = "The estimated error is large enough to destabilise the loop. " if design.sensitivity >= 1 else ""
         warnings += (
-            f"The record is noisy (residual {float(design.residual):.2g}), and this design has no certificate: it is stable "
+            f"The record is noisy (residual {float(design.residual):.2g}), and this "
+            "design has no certificate: it is stable "
             f"for the estimated plant only. {risk}A design with a noise bound can be certified.",
         )
     return deliver(replace(design, warnings=warnings), throw, detail)
@@ -186,6 +187,7 @@ def explain_excitation(design: Design, records: Any, layout: Layout) -> str:
     if values[-1] > 1e-11 * values[0]:
         return ""
     return (
-        "Some combination of the states hardly moves in this record. If the input is already rich, it cannot reach those "
+        "Some combination of the states hardly moves in this record. If the input "
+        "is already rich, it cannot reach those "
         "states (they may be unstabilisable): start experiments from several initial states, or leave them out."
     )

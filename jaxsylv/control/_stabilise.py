@@ -50,7 +50,8 @@ def stabilise(
         state_weight, input_weight: `Q` and `R`: a number, a diagonal or a matrix. The identity by default.
         method: `"riccati"`, in plain JAX and the default, or `"lmi"`, through cvxpylayers. They find the same gain.
         noise_bound: Ask instead for the gain with the widest provable margin over all plants that the bound allows.
-        offsets: Whether to remove a constant offset from each experiment. By default it is, if there are samples enough.
+        offsets: Whether to remove a constant offset from each experiment. By default it is, if there are samples
+            enough.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
     options = state_weight, input_weight, method, noise_bound
@@ -79,7 +80,8 @@ def stabilise_cascade(
         record: One record or a list, whose `x` holds the stages side by side.
         sizes: The number of states in each stage.
         earlier: A design for the first stages. Its steps are kept, and only the further stages are designed.
-        state_weight: Its diagonal blocks weight the stages. By default, later stages are weighted by their link's strength.
+        state_weight: Its diagonal blocks weight the stages. By default, later stages are weighted by their link's
+            strength.
 
     The other arguments are those of `stabilise`.
     """
@@ -144,7 +146,9 @@ def _design(
     A, B = jnp.split(whole, [states], axis=1)
     Q, R = settings.weights(data, inputs + np.arange(states), np.arange(inputs))
 
-    K, stages, verified, apart = jnp.zeros((inputs, 0), dtype), [], [], []
+    K, stages = jnp.zeros((inputs, 0), dtype), []
+    verified: list[Array] = []
+    overlap: list[Array] = []
     for index, span in enumerate(spans):
         done, own = np.s_[: span[0]], np.s_[span[0] : span[-1] + 1]
         if index < len(kept):
@@ -158,17 +162,15 @@ def _design(
             stage, passed, disjoint = forward(
                 closed, B[done], A[own, own], A[own, done], B[own], weight, R, settings.decay, settings.method
             )
-            verified, apart = (
-                [*verified, passed],
-                [*apart, disjoint | ~jnp.all(jnp.stack([jnp.asarray(True), *verified]))],
-            )
+            overlap.append(~disjoint & ~any_of([False, *(~each for each in verified)]))
+            verified.append(passed)
         K = joined(K, stage)
         stages.append(Stage(stage.upsilon * of_x[own, None] / of_x[done], stage.gain * of_u / of_x[own]))
 
     verdict = conclude(A, B, K, blocks, data, settings, verified)
     status = first_failure(
         (verdict.data_status != Status.OK, verdict.data_status),
-        (any_of([False, *(~each for each in apart)]) & verdict.failed, Status.SPECTRA_OVERLAP),
+        (any_of([False, *overlap]), Status.SPECTRA_OVERLAP),
         (verdict.status != Status.OK, verdict.status),
     )
     gain = verdict.gain * of_u / of_x
@@ -192,7 +194,7 @@ def _stage_blocks(data: Compressed, spans: Sequence[np.ndarray]) -> list[Block]:
     """Each stage's next state, regressed on its own state and on what drives it."""
     layout = data.layout
     identity = np.eye(layout.regressors, dtype=data.factor.dtype)
-    blocks = []
+    blocks: list[Block] = []
     for span, driver in zip(spans, [layout.states + np.arange(layout.inputs), *spans], strict=False):
         regressors = np.r_[span, driver]
         relation = relate(data, regressors, layout.regressors + span, 0 if blocks else layout.inputs)

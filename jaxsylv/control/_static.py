@@ -93,7 +93,7 @@ def _design(
     records: tuple[Record, ...], layout: Layout, runs: list[Matrix], S: Matrix | None, settings: Settings
 ) -> tuple[StaticRegulator, Array, Array]:
     first, data = records[0], compress(records, layout, False)
-    states, errors, size, dtype = layout.states, layout.outputs, runs[0].shape[1], data.factor.dtype
+    states, size, dtype = layout.states, runs[0].shape[1], data.factor.dtype
     inputs = layout.inputs - size
     of_u, of_w, of_x, of_e = jnp.split(data.scale, np.cumsum([inputs, size, states]))
     order = np.r_[:states, states + inputs : layout.regressors, states : states + inputs]

@@ -20,7 +20,7 @@ from ._arrays import (
     known,
     on_device,
 )
-from ._compile import hot_kernel, kernel, one_thread
+from ._compile import cores, hot_kernel, in_any_thread, kernel, one_thread, side_by_side
 from ._convert import hold
 from ._dense import (
     column_norms,
@@ -37,7 +37,7 @@ from ._dense import (
     symmetric,
 )
 from ._files import PathLike, atomic_write
-from ._linalg import Matrix, cholesky, condense, factorise, product, serial, solve, solve_upper, triangle
+from ._linalg import Matrix, cholesky, condense, factorise, host_triangle, serial, solve, solve_upper, triangle
 from ._progress import progress_bar
 from ._result import Result, deliver, first_failure, nan_unless, replace
 from ._statespace import StateSpace, channel_names
@@ -73,12 +73,15 @@ __all__ = [
     "column_norms",
     "complex_type",
     "condense",
+    "cores",
     "deliver",
     "epsilon",
     "factorise",
     "first_failure",
     "hold",
+    "host_triangle",
     "hot_kernel",
+    "in_any_thread",
     "is_stable",
     "is_traced",
     "kernel",
@@ -89,12 +92,12 @@ __all__ = [
     "on_device",
     "one_thread",
     "power_of_two",
-    "product",
     "progress_bar",
     "replace",
     "riccati_residual",
     "serial",
     "settle",
+    "side_by_side",
     "solve",
     "solve_riccati",
     "solve_small_sylvester",

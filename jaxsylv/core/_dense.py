@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -21,9 +22,13 @@ def symmetric(matrix: Matrix) -> Matrix:
 
 def power_of_two(size: Any, xp: Any = jnp) -> Any:
     """The next power of two; 1 for zero. Scaling by it is exact, and its derivative is truly zero."""
-    if xp is jnp:
-        size = lax.stop_gradient(size)
-    return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1])
+    if xp is not jnp:
+        return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1])
+    # The same by hand: JAX's frexp and ldexp are dozens of operations each, and every kernel would compile them often.
+    layout = np.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(size), f"int{layout.bits}")
+    rounded = lax.bitcast_convert_type(((bits >> layout.nmant) + 1) << layout.nmant, size.dtype)
+    return jnp.where(size > 0, rounded, 1)
 
 
 def column_norms(matrix: Any, xp: Any = jnp) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -47,6 +48,7 @@ def product(A: Matrix, B: Matrix) -> Matrix:
     return jnp.sum(A[:, :, None] * B[None], axis=1) if max(*A.shape, B.shape[1]) <= _TINY else A @ B
 
 
+@jax.jit
 def _eliminate(A: Matrix, B: Matrix) -> Matrix:
     """Gauss-Jordan elimination with partial pivoting."""
     if len(A) == 1:
@@ -136,3 +138,8 @@ def _triangle_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matr
     Q, moved = (solve_upper(R, each.T, transposed=True).T for each in (primals[0], tangents[0]))
     turn = Q.T @ moved
     return R, (turn * jnp.triu(jnp.ones_like(R)) + turn.T * jnp.triu(jnp.ones_like(R), 1)) @ R
+
+
+def host_triangle(matrix: np.ndarray) -> np.ndarray:
+    """The triangular factor of a concrete matrix, by NumPy."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

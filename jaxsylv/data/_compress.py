@@ -110,7 +110,7 @@ def compress(
     factors = [factor_of(*each) for each in enumerate(experiments)]
     scale = channel_scale(jnp.vstack(factors)[:, spent:], layout)
     factor = merge([remove_leading(factor, spent) for factor in factors])
-    counted = sum(
+    counted: Any = sum(
         jnp.sum(jnp.minimum(1, 1 / jnp.max(jnp.abs(each[layout.history :]) / floor, axis=1)) ** 2)
         for each in experiments
     )

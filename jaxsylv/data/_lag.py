@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxsylv.core import column_norms, epsilon, kernel
+from jaxsylv.core import column_norms, epsilon, host_triangle, kernel
 
 from ._compress import channel_scale, mode_basis, remove_leading, with_ridge
 from ._layout import Layout, before_blow_up, growth_floor
@@ -22,7 +22,7 @@ CLIFF = 300
 _LADDER = (64, 256, 512)
 _MOST_COLUMNS = 1300
 _MOST_ENTRIES = 8_000_000
-_CHEAP = 1e9  # rows × columns², for a factorisation that is worth doing on the off chance
+_CHEAP = 3e8  # rows × columns², for a factorisation that is worth doing on the off chance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,11 +75,11 @@ def host_factor(
         rows = spread_rows(len(signals) - layout.history, share)
         matrix, weights = layout.gather(signals, rows, floor, np)
         hidden = np.ones((len(rows), spent), matrix.dtype) if modes is None else mode_basis(modes, rows[-1] + 1)[rows]
-        count += max(len({row.tobytes() for row in matrix}) - spent, 0)
-        factors.append(np.linalg.qr(np.hstack([weights[:, None] * hidden.astype(matrix.dtype), matrix]), mode="r"))
+        count += max(len(np.unique((matrix * np.cos(np.arange(layout.width))).sum(axis=1))) - spent, 0)
+        factors.append(host_triangle(np.hstack([weights[:, None] * hidden.astype(matrix.dtype), matrix])))
     scale = channel_scale(np.vstack(factors)[:, spent:], layout, np)
     factor = np.vstack([factor[spent:, spent:] for factor in factors])
-    return np.linalg.qr(with_ridge(factor / scale[layout.columns[0]], np), mode="r"), scale, count
+    return host_triangle(with_ridge(factor / scale[layout.columns[0]], np)), scale, count
 
 
 def spread_rows(count: int, share: float) -> np.ndarray:

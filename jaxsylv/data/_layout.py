@@ -145,7 +145,10 @@ class Layout:
     def room_for_offsets(
         self, records: Sequence[Record], offsets: bool | None, hidden: int = 0
     ) -> tuple[bool, tuple[str, ...]]:
-        """Settle `offsets=None`: remove them unless that alone would make the records too short. With a warning if so."""
+        """Settle `offsets=None`: remove them unless that alone would make the records too short.
+
+        With a warning if so.
+        """
         if offsets is not None or not self.missing(records, hidden) <= 0 < self.missing(records, hidden + 1):
             return offsets is not False, ()
         return False, (

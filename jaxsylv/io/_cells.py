@@ -105,7 +105,8 @@ def numbers_of(table: Table, index: int, decimal: str | None) -> np.ndarray:
                 or (group in text and not _GROUPED[group].fullmatch(text))
             ):
                 raise InputError(
-                    f"{table.source}: {table.place(row)}, column {name}, holds {plain(cells[row], 40)!r}, which is not a "
+                    f"{table.source}: {table.place(row)}, column {name}, holds "
+                    f"{plain(cells[row], 40)!r}, which is not a "
                     f"number with {mark!r} for a decimal mark. Correct it, or choose another column."
                 )
             values[row] = float(re.sub(rf"[ '{group}]", "", text).replace(mark, ".").replace("d", "e"))

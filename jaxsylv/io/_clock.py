@@ -139,7 +139,10 @@ def _from_stamps(table: Table, column: Column) -> np.ndarray:
         # Each order of day and month is tried for the whole column, since only the steps matter.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            forms = [{"format": "ISO8601"}, *({"format": "mixed", "dayfirst": each} for each in (False, True))]
+            forms: list[Any] = [
+                {"format": "ISO8601"},
+                *({"format": "mixed", "dayfirst": each} for each in (False, True)),
+            ]
             parsed = [pd.to_datetime(texts, errors="coerce", utc=True, **forms[0])]
             if parsed[0].count() < texts.count():
                 parsed += [pd.to_datetime(texts, errors="coerce", utc=True, **form) for form in forms[1:]]
@@ -149,7 +152,8 @@ def _from_stamps(table: Table, column: Column) -> np.ndarray:
     unread = np.flatnonzero(np.isnan(times) & texts.notna().to_numpy())
     if len(unread):
         raise InputError(
-            f"{table.source}: {table.place(unread[0])}, column {column.name!r}, holds {plain(texts[unread[0]], 40)!r}, which "
+            f"{table.source}: {table.place(unread[0])}, column {column.name!r}, holds "
+            f"{plain(texts[unread[0]], 40)!r}, which "
             "is not a time. Correct it, or pass dt instead of a time column."
         )
     return times

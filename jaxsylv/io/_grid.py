@@ -47,7 +47,8 @@ def table_of(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), del
     width = Counter(map(_width, sample)).most_common(1)[0][0]
     if max(map(len, sample)) > MAX_TABLE_COLUMNS:
         raise InputError(
-            f"{source} has over {MAX_TABLE_COLUMNS:,} columns, which is the limit. If it holds a sample per column, it is "
+            f"{source} has over {MAX_TABLE_COLUMNS:,} columns, which is the limit. If "
+            "it holds a sample per column, it is "
             "transposed: save it with a sample per row."
         )
     numeric = [
@@ -98,7 +99,8 @@ def table_of(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), del
             and not any("." in cell for cells in sample for cell in cells)
         ):
             raise InputError(
-                f"{source}: line {rows[labels[-1]][0]} names {_width(rows[labels[-1]][1])} columns, but the rows have {width}. If "
+                f"{source}: line {rows[labels[-1]][0]} names {_width(rows[labels[-1]][1])} "
+                f"columns, but the rows have {width}. If "
                 "commas are both separators and decimal marks, the file is ambiguous: save it with semicolons."
             )
     stop = len(rows)
@@ -120,12 +122,14 @@ def table_of(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), del
             and (is_value(cells[count]) or is_value(cells[_width(cells) - 1]))
         ):
             raise InputError(
-                f"{source}: line {line} has {_width(cells)} values, where the table has {count} columns, so they may be "
+                f"{source}: line {line} has {_width(cells)} values, where the table "
+                f"has {count} columns, so they may be "
                 "shifted. Correct that line."
             )
         if delimiter == " " and len(cells) < width:
             raise InputError(
-                f"{source}: line {line} has {len(cells)} of {width} values, and spaces cannot show which is missing. Write NaN for it."
+                f"{source}: line {line} has {len(cells)} of {width} values, and spaces cannot "
+                "show which is missing. Write NaN for it."
             )
     names, units = (
         [plain(row[index]) if index < len(row) and _filled(row[index]) else "" for index in range(count)]

@@ -33,7 +33,8 @@ def matlab_variables(path: Path, head: bytes) -> dict[str, Any]:
     variables = dict(flatten("", nested))
     if not variables:
         raise InputError(
-            f"{plain(path)} holds no numeric variables. Tables, timeseries and other such objects can be read by MATLAB "
+            f"{plain(path)} holds no numeric variables. Tables, timeseries and other "
+            "such objects can be read by MATLAB "
             "alone: save their signals as plain arrays."
         )
     return variables

@@ -86,13 +86,15 @@ def open_log(
     )
     if len(chosen) != 1:
         raise InputError(f"{table.source}: time must be one column.")
-    index, times, clock, notes = chosen[0], None, None, []
+    index, times, clock = chosen[0], None, None
+    notes: list[str] = []
     if index is not None:
         times, notes = seconds_of(table, index, decimal)
         clock = judge(times)
         if not clock.dt > 0:
             raise InputError(
-                f"{table.source}: the time in column {index + 1} never advances. Choose another column, or pass dt instead."
+                f"{table.source}: the time in column {index + 1} never advances. Choose "
+                "another column, or pass dt instead."
             )
         if dt is not None and abs(dt / clock.dt - 1) > 0.02:
             raise InputError(
@@ -100,7 +102,8 @@ def open_log(
             )
         if clock.jitter > 1e-3:
             notes.append(
-                f"{table.source}: the clock has a jitter of up to {clock.jitter:.1%} of its {clock.dt:.6g} s step. The samples are taken as evenly spaced."
+                f"{table.source}: the clock has a jitter of up to {clock.jitter:.1%} of its {clock.dt:.6g} s "
+                "step. The samples are taken as evenly spaced."
             )
     lengths = {at: len(each) for at, each in values.items()} | (
         {} if index is None or times is None else {index: len(times)}
@@ -109,7 +112,8 @@ def open_log(
     for at, length in lengths.items():
         if length > shortest + (at not in roles["inputs"] + roles["outputs"]):
             raise InputError(
-                f"{table.source}: the lengths do not match: {table.columns[at].name!r} has {length} samples, and another signal {shortest}."
+                f"{table.source}: the lengths do not match: {table.columns[at].name!r} has "
+                f"{length} samples, and another signal {shortest}."
             )
     return Log(
         table,
@@ -129,7 +133,8 @@ def records_of(log: Log, gaps: str) -> tuple[list[Record], list[str]]:
     source, faults, notes = log.table.source, log.faults(), list(log.warnings)
     if not log.roles["inputs"] or not (log.roles["outputs"] or log.roles["states"]):
         raise InputError(
-            f"{source}: say which columns are the inputs and the outputs. Its columns, numbered from 1, are: {log.table.listing()}."
+            f"{source}: say which columns are the inputs and the outputs. Its columns, "
+            f"numbered from 1, are: {log.table.listing()}."
         )
     if not faults:
         return [_record(log, log.values)], notes
@@ -138,7 +143,8 @@ def records_of(log: Log, gaps: str) -> tuple[list[Record], list[str]]:
         values = _resampled(log)
         return [_record(log, values)], [
             *notes,
-            f"{source}: {summary}. Its {log.length} rows were resampled to {len(next(iter(values.values())))}, holding inputs and interpolating the rest.",
+            f"{source}: {summary}. Its {log.length} rows were resampled to "
+            f"{len(next(iter(values.values())))}, holding inputs and interpolating the rest.",
         ]
     if gaps == "split":
         missing = log.missing()
@@ -187,12 +193,14 @@ def _resampled(log: Log) -> dict[int, np.ndarray]:
     back = stamped[1:][np.diff(times[stamped]) < 0]
     if len(back):
         raise InputError(
-            f'{log.table.source}: the time goes backward at {log.table.place(back[0])}, so it cannot be resampled. Use gaps="split".'
+            f"{log.table.source}: the time goes backward at {log.table.place(back[0])}, so "
+            'it cannot be resampled. Use gaps="split".'
         )
     count = int(np.round((times[stamped[-1]] - times[stamped[0]]) / dt)) + 1
     if count > _MOST_STRETCH * log.length:
         raise InputError(
-            f'{log.table.source}: resampling would turn {log.length} rows into {count:,}, nearly all made up. Use gaps="split".'
+            f"{log.table.source}: resampling would turn {log.length} rows into {count:,}, "
+            'nearly all made up. Use gaps="split".'
         )
     grid, resampled = times[stamped[0]] + dt * np.arange(count), {}
     for index, column in log.values.items():
@@ -230,7 +238,8 @@ def read_record(
             knows its own inputs and outputs.
         time: The time column, which gives `dt`. Unless `dt` is given, one with a usual name is found by itself.
         dt: The sample time in seconds. With neither, it is 1.
-        gaps: What to do at a gap, a repeated or backward time, or a missing value: `"error"`, `"split"` or `"resample"`.
+        gaps: What to do at a gap, a repeated or backward time, or a missing value: `"error"`, `"split"` or
+            `"resample"`.
         decimal: The decimal mark, if the file is ambiguous.
         encoding: Of a text file, if it is not detected rightly.
         sheet: Of a workbook with several tables: a name, or a number from 1.

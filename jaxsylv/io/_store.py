@@ -66,7 +66,8 @@ def load(path: PathLike) -> StateSpace:
         version = int(stored["format_version"].item())
         if version != FORMAT_VERSION:
             raise InputError(
-                f"{plain(path)} has format version {version}, but this jaxsylv reads version {FORMAT_VERSION}. Upgrade jaxsylv."
+                f"{plain(path)} has format version {version}, but this jaxsylv reads "
+                f"version {FORMAT_VERSION}. Upgrade jaxsylv."
             )
         D = stored["D"]
         order = len(stored["A"])

@@ -140,5 +140,6 @@ class Table:
         if re.fullmatch(r"#[0-9]{1,9}", text):
             return self._find(int(text[1:]), role)
         raise InputError(
-            f"{self.source} has no column {plain(text)!r} for the {role}. Its columns, numbered from 1, are: {self.listing()}."
+            f"{self.source} has no column {plain(text)!r} for the {role}. Its columns, "
+            f"numbered from 1, are: {self.listing()}."
         )

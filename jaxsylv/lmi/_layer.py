@@ -31,7 +31,7 @@ class Layer:
         with jax.ensure_compile_time_eval(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*too many parameters.*")
             self.layer = CvxpyLayer(problem, parameters=list(parameters), variables=list(variables))
-        context = self.layer.ctx
+        context: Any = self.layer.ctx
         self._to_constraints, self._to_cost = context.reduced_A.reduced_mat, context.q.tocsr()
         self._structure, self._shape = context.solver_ctx.A_structure, context.solver_ctx.A_shape
         self._cones = dims_to_solver_dict(context.solver_ctx.dims)

@@ -186,8 +186,8 @@ def moment_bound(
     a = np.poly(A)
     shift = np.kron(np.eye(2), np.eye(order, k=1))
     shift[order - 1] = np.r_[-a[:0:-1], (np.poly(A - B @ C) - a)[:0:-1]]
-    with jax.ensure_compile_time_eval():
-        lagged = StateSpace(*(each.astype(dtype) for each in (shift, np.eye(2 * order)[:, -1:], shift[order - 1])))
+    shift = shift.astype(dtype)
+    lagged = StateSpace(shift, np.eye(2 * order, dtype=dtype)[:, -1:], shift[order - 1])
 
     def with_lagged_state(each: Any) -> Record:
         windows = np.arange(each.samples - order + 1)[:, None] + np.arange(order)

@@ -1,11 +1,10 @@
 """Running trials: in chunks that fit a memory budget, over all devices and processes, with checkpoints.
 
-A *batch* of trials is what one `vmap` holds, and is sized for the memory budget or the cache. A *chunk* of batches is one
-compiled call. A *block* of chunks is what a worker takes on, and what is saved.
+A *batch* of trials is what one `vmap` holds, and is sized for the memory budget or the cache. A *chunk* of batches is
+one compiled call. A *block* of chunks is what a worker takes on, and what is saved.
 """
 
 import dataclasses
-import os
 import queue
 import threading
 from collections.abc import Callable, Sequence
@@ -27,7 +26,9 @@ from jaxsylv.core import (
     Status,
     as_count,
     as_positive,
+    cores,
     hot_kernel,
+    in_any_thread,
     is_traced,
     one_thread,
     progress_bar,
@@ -86,8 +87,7 @@ class Plan:
     @property
     def workers(self) -> list[Any]:
         """A device for each host thread. XLA spreads small operations poorly, so a CPU gets a thread per core."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return list(self.devices) * (max(min(cores, 32) // len(self.devices), 1) if self.on_cpu else 2)
+        return list(self.devices) * (max(min(cores(), 32) // len(self.devices), 1) if self.on_cpu else 2)
 
     def sizes(self, trial_bytes: float, most_batch: int, batches: int) -> tuple[int, int]:
         """The trials in a batch and in a chunk, for trials that need this much working memory each."""
@@ -185,7 +185,7 @@ def run(job: Job, plan: Plan, batch: int, size: int, shapes: Any, settings: Call
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in plan.workers:
         idle.put(device)
-    stop, precise = threading.Event(), jnp.result_type(float) == np.float64
+    stop = threading.Event()
 
     def compute(index: int) -> Tally:
         device, end, parts = idle.get(), min((index + 1) * block, plan.trials), []
@@ -193,8 +193,7 @@ def run(job: Job, plan: Plan, batch: int, size: int, shapes: Any, settings: Call
             for start in range(index * block, end, size):
                 if stop.is_set():
                     raise InterruptedError
-                with jax.enable_x64(precise):  # A thread does not inherit its caller's context.
-                    results, statuses = run_chunk(*placed[device], np.asarray(start, np.uint32), batch, size)
+                results, statuses = run_chunk(*placed[device], np.asarray(start, np.uint32), batch, size)
                 leaves = [np.asarray(leaf)[: end - start] for leaf in jax.tree.leaves(results)]
                 parts.append(Tally.of(leaves, np.asarray(statuses, np.int8)[: end - start], plan.keep_samples))
                 parts = parts if plan.keep_samples else [Tally.join(parts)]
@@ -218,7 +217,7 @@ def run(job: Job, plan: Plan, batch: int, size: int, shapes: Any, settings: Call
             run_chunk.lower(*placed[device], np.zeros((), np.uint32), batch, size).compile()  # type: ignore[attr-defined]
         with ThreadPoolExecutor(len(plan.workers)) as pool:
             try:
-                for future in as_completed([pool.submit(finish, index) for index in todo]):
+                for future in as_completed([pool.submit(in_any_thread(finish), index) for index in todo]):
                     done |= [future.result()]
                     show(len(done))
             finally:

@@ -114,7 +114,10 @@ class Source(eqx.Module):
         return jnp.vstack([white[0], later])
 
     def _simulated(self, record: Record, input_key: Array, process_key: Array, trial: Array) -> dict[str, Any]:
-        """Fresh inputs replace the record. Process noise adds its response, so the record keeps whatever else drove it."""
+        """Fresh inputs replace the record.
+
+        Process noise adds its response, so the record keeps whatever else drove it.
+        """
         plant = self.plant
         assert plant is not None
         u, y, x = record.u, record.y, record.x
@@ -146,7 +149,8 @@ def source_of(records: tuple[Record, ...], noise: Noise, plant: StateSpace | Non
     """Check a study's noise against its records, and make the sizes absolute."""
     if not isinstance(noise, Noise):
         raise InputError("noise must be a Noise, such as Noise(y=0.01).")
-    first, sizes = records[0], {}
+    first = records[0]
+    sizes: dict[str, Any] = {}
     if plant is None and (fresh_inputs or not _is_zero(noise.process)):
         raise InputError("Process noise and fresh inputs have to be simulated. Pass the true system as plant=.")
     if plant is not None:
@@ -183,7 +187,8 @@ def _check_plant(plant: Any, record: Record, fresh_inputs: bool) -> None:
     enough = plant.B.shape[1] == inputs if fresh_inputs else plant.B.shape[1] >= inputs
     if not enough or outputs not in (0, len(plant.C)) or states not in (0, plant.order):
         raise InputError(
-            f"The plant has {plant.B.shape[1]} inputs, {len(plant.C)} outputs and {plant.order} states, but the record has "
+            f"The plant has {plant.B.shape[1]} inputs, {len(plant.C)} outputs and "
+            f"{plant.order} states, but the record has "
             f"{inputs}, {outputs} and {states}. Pass the plant that made the record."
         )
 

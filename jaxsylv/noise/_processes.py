@@ -5,7 +5,7 @@ public handle on that store, so a test with two real processes guards this seam.
 """
 
 import itertools
-from typing import Any
+from typing import Any, cast
 
 import jax
 
@@ -24,7 +24,7 @@ class Exchange:
     def __init__(self, fingerprint: str, block: int) -> None:
         from jax._src.distributed import global_state
 
-        self._store: Any = global_state.client
+        self._store = cast(Any, global_state.client)
         self._prefix = f"jaxsylv/{next(_studies)}"
         if jax.process_index() == 0:
             self._store.key_value_set(f"{self._prefix}/plan", f"{fingerprint} {block}")

@@ -157,8 +157,8 @@ def noise_study(
     Args:
         lag: One lag for all trials. Chosen on a noisy pilot trial when left out.
         estimator: As for `moments`. Only least squares has the fast path.
-        fast: Whether to solve from Gram matrices. By default it does if pilot trials show that this agrees with QR, as it
-            does unless the noise is tiny. A record or noise traced by `jit` or `vmap` allows no pilot, and gets QR.
+        fast: Whether to solve from Gram matrices. By default it does if pilot trials show that this agrees with QR, as
+            it does unless the noise is tiny. A record or noise traced by `jit` or `vmap` allows no pilot, and gets QR.
 
     The other arguments are those of `monte_carlo`.
     """
@@ -208,7 +208,7 @@ def _remembered_pilot(source: Source, points: Any, lag: Any, estimator: str, fas
     return _pilots[label]
 
 
-def _pilot(source: Source, points: np.ndarray, exact: bool, lag: Any, estimator: str, fast: bool | None) -> _Pilot:
+def _pilot(source: Source, points: Any, exact: bool, lag: Any, estimator: str, fast: bool | None) -> _Pilot:
     inside = lies_inside(points)
     noisy = _draw(source, _PILOT_KEY, np.zeros((), np.uint32))
     setup = set_up(noisy, lag, estimator, inside=inside)

@@ -55,8 +55,8 @@ def random(states: int, inputs: int = 1, outputs: int = 1, *, radius: float = 0.
     """A plant with Gaussian matrices, feedthrough included, whose largest pole has this `radius`."""
     generator = np.random.default_rng(seed)
     A = generator.standard_normal((states, states))
-    shapes = (states, inputs), (outputs, states), (outputs, inputs)
-    return StateSpace(A * radius / np.abs(np.linalg.eigvals(A)).max(), *map(generator.standard_normal, shapes))
+    B, C, D = map(generator.standard_normal, [(states, inputs), (outputs, states), (outputs, inputs)])
+    return StateSpace(A * radius / np.abs(np.linalg.eigvals(A)).max(), B, C, D)
 
 
 def experiment(

@@ -21,7 +21,11 @@ def axes_for(ax: Any, rows: int, columns: int = 1, height: float = 2.6, **option
         import matplotlib.pyplot as plt
 
         size = (min(4.0 + 3.2 * columns, 15), 1.0 + height * rows)
-        return plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **options)
+        # Fixed margins, in inches: a layout engine would draw the whole figure twice.
+        width, tall = size
+        margins = {"left": 0.9 / width, "right": 1 - 0.25 / width, "bottom": 0.6 / tall, "top": 1 - 0.4 / tall}
+        spacing = {"wspace": 0.3, "hspace": (0.4 if options else 0.9) / height}
+        return plt.subplots(rows, columns, figsize=size, squeeze=False, gridspec_kw=margins | spacing, **options)
     if np.size(ax) != rows * columns:
         raise InputError(f"This plot needs {rows} × {columns} axes, but ax has {np.size(ax)}.")
     axes = np.reshape(np.asarray(ax, object), (rows, columns))

@@ -100,9 +100,9 @@ def bode(
             if chosen.any():
                 at = np.maximum(marked[chosen], low)
                 values = curves[-1][0][np.minimum(np.searchsorted(angles, at), len(angles) - 1), row, column]
-                style = {"color": POINTS, "marker": marker, "linestyle": "", "clip_on": False, "zorder": 3}
-                gain.plot(at / dt, np.abs(values), label=label, **style)
-                phase.plot(at / dt, degrees(values, at), **style)
+                marks = {"color": POINTS, "marker": marker, "linestyle": "", "clip_on": False, "zorder": 3}
+                gain.plot(at / dt, np.abs(values), label=label, **marks)
+                phase.plot(at / dt, degrees(values, at), **marks)
         _log_axes(gain, phase, low / dt, np.pi / dt)
         if model is not None:
             gain.set_title(

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import DataError, InputError, StateSpace, Status, replace
+from jaxsylv.core import DataError, InputError, Status
 from jaxsylv.data import Layout, Record, profile_lags
 from jaxsylv.sylvester import Moments
 
@@ -46,7 +47,9 @@ def by_order(
     failed = np.asarray(response.point_status) != Status.OK
     if study.surrogate is None or not len(study.surrogate.system.A) or weights[~failed].sum() < 0.02:
         return _failure(study, response, order or 1)
-    if float(study.predictor.misfit) < max(_NEARLY_CLEAN, 100 * np.finfo(weights.dtype).eps):
+    if np.linalg.norm(np.asarray(study.predictor.leftover), axis=0).max() < max(
+        _NEARLY_CLEAN, 100 * np.finfo(weights.dtype).eps
+    ):
         choice = _from_clean(study, study.surrogate, order, stable)
     else:
         choice = _from_noisy(study, study.surrogate, order, fixed_lag, refine, stable)
@@ -58,8 +61,7 @@ def by_order(
         np.einsum("koi,ki->ko", each.transfer(points), directions) for each in (reference.balanced, normal)
     )
     directions = directions * reference.weights[1]
-    names = {"input_names": first.input_names, "output_names": setup.output_names}
-    result = StateSpace(*(np.asarray(matrix, weights.dtype) for matrix in model), first.dt, **names)
+    result = study.model(model)
     fit = None if choice.held_out is None else 100 * (1 - choice.held_out)
 
     warnings = [*setup.warnings, *coverage_warnings(response, first.dt)]
@@ -84,7 +86,12 @@ def by_order(
         "order_errors": choice.order_errors,
     }
     cast = {name: as_array(value, weights.dtype) for name, value in arrays.items() if value is not None}
-    facts = {"lag": choice.lag, "interpolates": choice.interpolates, "notes": choice.notes, "warnings": tuple(warnings)}
+    facts: dict[str, Any] = {
+        "lag": choice.lag,
+        "interpolates": choice.interpolates,
+        "notes": choice.notes,
+        "warnings": tuple(warnings),
+    }
     return Reduction(Status.OK, result, response=response, **cast, **facts), ""
 
 
@@ -93,16 +100,14 @@ def _failure(study: Study, response: Moments, order: int) -> tuple[Reduction, st
     status = Status(int(np.bincount(codes[codes != Status.OK]).argmax())) if codes.any() else Status.UNDETERMINED
     outputs, inputs = response.values.shape[1:]
     dtype = study.predictor.theta.dtype
-    shapes = {"A": (order, order), "B": (order, inputs), "C": (outputs, order), "D": (outputs, inputs)}
-    blank = StateSpace(*(np.zeros(shape, dtype) for shape in shapes.values()), study.setup.records[0].dt)
 
-    def missing(*shape: int, kind: type = float) -> object:
+    def missing(*shape: int, kind: type = float) -> Any:
         return as_array(np.full(shape, np.nan, kind), dtype)
 
-    model = replace(blank, **{name: missing(*shape) for name, shape in shapes.items()})
+    model = study.model(System.from_block(np.full((order + outputs, order + inputs), np.nan), order))
     arrays = missing(order, kind=complex), missing(order, inputs, kind=complex), missing(), missing()
     detail = "The data determines the response at almost no frequency." if codes.any() else "The outputs never respond."
-    return Reduction(status, model, *arrays, study.setup.lag, response), study.setup.explain(status) or detail  # type: ignore[arg-type]
+    return Reduction(status, model, *arrays, study.setup.lag, response), study.setup.explain(status) or detail
 
 
 def _from_clean(study: Study, surrogate: Surrogate, order: int | None, stable: bool | None) -> _Choice:

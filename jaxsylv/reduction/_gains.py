@@ -63,7 +63,7 @@ def fitted_gain(
     def allowed(G: Matrix) -> Array:
         return jnp.asarray(True) if decay is None else is_stable((S - G @ L) / decay)
 
-    def advance(state: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], None]:
+    def advance(state: Any, index: Array) -> tuple[Any, None]:
         G, best, least, step = state
         reweighted, stable = index < _REWEIGHTED_STEPS, allowed(G)
         if decay is not None:

@@ -26,7 +26,10 @@ _SAME = 1e-12
 
 @dataclasses.dataclass(frozen=True)
 class Chain:
-    """One Jordan block: `length` moments at `points[index]`, along one direction. A complex one implies its conjugate."""
+    """One Jordan block: `length` moments at `points[index]`, along one direction.
+
+    A complex one implies its conjugate.
+    """
 
     index: int
     length: int

@@ -12,7 +12,6 @@ from jaxtyping import Array
 
 from jaxsylv.core import (
     InputError,
-    StateSpace,
     Status,
     as_choice,
     as_decay,
@@ -25,7 +24,6 @@ from jaxsylv.core import (
     is_traced,
     kernel,
     nan_unless,
-    on_device,
     replace,
     serial,
 )
@@ -117,10 +115,8 @@ def interpolate(study: Study, request: Request, stable: bool | None, estimator: 
         return parts, found, response
 
     parts, found, response = build(study)
-    names = {"input_names": first.input_names, "output_names": setup.output_names}
-    blank = StateSpace(*(np.zeros(matrix.shape, weights.dtype) for matrix in parts["system"]), first.dt, **names)
     system = parts.pop("system")
-    result = Reduction(model=replace(blank, **system._asdict()), lag=setup.lag, response=response, **parts)
+    result = Reduction(model=study.model(system), lag=setup.lag, response=response, **parts)
     if is_traced(result):
         return result, ""
     if not result.ok:
@@ -138,9 +134,9 @@ def interpolate(study: Study, request: Request, stable: bool | None, estimator: 
         trained = System.of(build(dataclasses.replace(study, predictor=predictor))[0]["system"])
         if trained.radius < np.inf:
             fit = 100 * (1 - simulation_errors(trained, experiments_of(held, setup.layout, setup.readout)))
-    warnings += fit_warnings(fit, blank.output_names)
+    warnings += fit_warnings(fit, result.model.output_names)
     fit = None if fit is None else as_array(fit, weights.dtype)
-    return replace(result, fit=fit, warnings=tuple(warnings), points=on_device(result.points)), ""
+    return replace(result, fit=fit, warnings=tuple(warnings)), ""
 
 
 @kernel

@@ -1,4 +1,7 @@
-"""What tuning minimises. Each objective takes a model in the weighted units, and returns a scalar of about unit size."""
+"""What tuning minimises.
+
+Each objective takes a model in the weighted units, and returns a scalar of about unit size.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any

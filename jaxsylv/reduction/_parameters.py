@@ -1,8 +1,8 @@
 """Points as parameters that a gradient can move.
 
-The points are the reciprocals of the eigenvalues of a real matrix made of sections `[[a, s], [c, a]]`, whose eigenvalues
-are `a ± √(s c)`. So they stay closed under conjugation, and a pair can split into two real points, or join, smoothly.
-Reciprocals are used because good points mirror stable poles, which lie in a bounded disc.
+The points are the reciprocals of the eigenvalues of a real matrix made of sections `[[a, s], [c, a]]`, whose
+eigenvalues are `a ± √(s c)`. So they stay closed under conjugation, and a pair can split into two real points, or join,
+smoothly. Reciprocals are used because good points mirror stable poles, which lie in a bounded disc.
 """
 
 import dataclasses
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsylv.core import InputError, Matrix
+from jaxsylv.core import InputError, Matrix, on_device
 
 from ._generator import Structure
 
@@ -68,7 +68,9 @@ class Sections(eqx.Module):
         first, second = self.units * sections[..., 0], self.units * sections[..., 1]
         cos, sin = a * xp.cos(first) - s * xp.sin(first), s * xp.cos(first) + a * xp.sin(first)
         return xp.where(
-            self.turning[:, None], xp.stack([cos, sin, -sin], -1), xp.stack([a + first, s + 0 * first, c + second], -1)
+            xp.asarray(self.turning)[:, None],
+            xp.stack([cos, sin, -sin], -1),
+            xp.stack([a + first, s + 0 * first, c + second], -1),
         )
 
     def matrices(self, parameters: Parameters) -> tuple[Matrix, Matrix]:
@@ -76,7 +78,7 @@ class Sections(eqx.Module):
         inverse = jnp.tensordot(self.entries(parameters.sections), self.placement, 2) + self.coupling
         return inverse, self.L + 0.3 * self.steerable * parameters.directions
 
-    def points(self, sections: np.ndarray) -> np.ndarray:
+    def points(self, sections: Any) -> np.ndarray:
         """The points, conjugates included, for one setting or a path of them."""
         a, s, c = np.moveaxis(self.entries(sections, np), -1, 0)
         root = np.sqrt((s * c).astype(complex))
@@ -139,5 +141,6 @@ def sections_of(
         row += section.size
     L = np.eye(1, order) if inputs == 1 else L
     turning = np.array([on_circle and not section.pinned for section in found])
-    arrays: list[Any] = [each.astype(dtype) for each in (start, units, placement, coupling, L, steerable)]
-    return Sections(*arrays[:2], turning, *arrays[2:])  # type: ignore[arg-type]
+    arrays: dict[str, Any] = {"start": start, "units": units, "placement": placement, "coupling": coupling, "L": L}
+    cast = {name: each.astype(dtype) for name, each in (arrays | {"steerable": steerable}).items()}
+    return Sections(turning=on_device(turning), **cast)

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from jaxsylv.core import MAX_ORDER, InputError, as_count, deliver, is_traced, one_thread
+from jaxsylv.core import MAX_ORDER, InputError, as_count, deliver, is_traced, one_thread, replace
 from jaxsylv.data import Records, as_records
 from jaxsylv.sylvester import lies_inside, set_up
 
 from ._by_order import by_order
 from ._interpolate import interpolate, request_of
 from ._result import Reduction
-from ._study import study_of
+from ._study import step_tests, study_of
 
 
 def reduce(
@@ -79,6 +79,7 @@ def reduce(
         )
     order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
     with one_thread():
-        study = study_of(set_up(record, lag, estimator, C, offsets))
+        records, warnings = step_tests(as_records(record))
+        study = study_of(set_up(records, lag, estimator, C, offsets))
         result, detail = by_order(study, order, lag is not None, refine, stable)
-    return deliver(result, throw, lambda: detail)
+    return deliver(replace(result, warnings=warnings + result.warnings), throw, lambda: detail)

@@ -1,6 +1,7 @@
 """Levenberg-Marquardt on the simulation error, over all of a model's matrices."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ def segments_of(experiments: Sequence[Signals], length: int | None = None) -> li
     """Centred `(u, y, mask)` of one length, so that one compiled kernel serves them all."""
     longest = max(len(u) for u, _ in experiments)
     length = length or -(-longest // -(-longest // _SEGMENT))
-    segments = []
+    segments: list[Any] = []
     for u, y in experiments:
         for rows in np.array_split(np.arange(len(u)), -(-len(u) // length)):
             parts = u[rows] - u[rows].mean(axis=0), y[rows] - y[rows].mean(axis=0), np.ones((len(rows), 1))

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
 
 from jaxsylv.core import InputError, StateSpace
@@ -31,9 +30,9 @@ def _respond(system: System, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The response from rest, and the free responses."""
     free = observability(system.A, system.C, len(u))
     impulse = np.concatenate([system.D[None], free[:-1] @ system.B])
-    size = scipy.fft.next_fast_len(2 * len(u), real=True)
-    spectrum = np.einsum("foi,fi->fo", scipy.fft.rfft(impulse, size, axis=0), scipy.fft.rfft(u, size, axis=0))
-    return scipy.fft.irfft(spectrum, size, axis=0)[: len(u)], free
+    size = 2 ** int(np.ceil(np.log2(2 * len(u))))
+    spectrum = np.einsum("foi,fi->fo", np.fft.rfft(impulse, size, axis=0), np.fft.rfft(u, size, axis=0))
+    return np.fft.irfft(spectrum, size, axis=0)[: len(u)], free
 
 
 def response_from_rest(system: System, u: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsylv.core import side_by_side
 from jaxsylv.data import Layout, Record, longest_lag
 
 from ._fixed_point import best_interpolant
@@ -53,6 +54,16 @@ class Found:
     candidates: int
 
 
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    """One start at each stage of its refinement, and its twin from the training part likewise."""
+
+    lag: int
+    models: list[System]
+    twins: list[System]
+    path: Iterator[System]
+
+
 def lags_to_try(training: Sequence[Record], order: int, best: int, offsets: bool) -> tuple[int, ...]:
     """From the shortest that can hold the order to a few times longer, as far as the samples allow."""
     layout = Layout(len(training[0].input_names), len(training[0].output_names))
@@ -75,7 +86,9 @@ def starts(
 ) -> list[list[System | None]]:
     """For each order, two stable models from one predictor: its balanced truncation, and its predicted states."""
     system, theta = predictor_of(experiments, lag, problem.offsets)
-    balanced = balance(stabilised(system, problem.limit), max(orders))[0]
+    # A long predictor is noisy where the record does not excite it, which truncation cannot tell. Its states can.
+    short = lag <= max(2 * max(orders), 16) or len(problem.lags) == 1
+    balanced = balance(stabilised(system, problem.limit), max(orders))[0] if short else system.leading(0)
     found = []
     for order, predicted in zip(orders, predicted_state_models(experiments, lag, orders, theta), strict=True):
         pair = [balanced.leading(order), None if lag * len(system.C) == order else predicted]
@@ -101,9 +114,10 @@ def best_refined(problem: Problem, order: int) -> Found | None:
     """Refine every start on the simulation error, and return the model nearest to a weighted mean of them all.
 
     Picking the single best by held-out error is erratic, since a real record holds few independent errors. So each
-    start counts as it is, and the most promising also after two steps and converged, with the weight `exp(−n · criterion / 2)`, where `n` is that
-    number. The criterion is the log error, three parts on the whole record and one on held-out samples. A refined
-    model is charged for the parameters it could fit to coloured errors, which it would not meet again.
+    start counts as it is, and the most promising also after two steps and converged, with the weight `exp(−n ·
+    criterion / 2)`, where `n` is that number. The criterion is the log error, three parts on the whole record and one
+    on held-out samples. A refined model is charged for the parameters it could fit to coloured errors, which it would
+    not meet again.
     """
     whole, training = _within_budget(problem.whole), _within_budget(problem.training)
     segments = segments_of(whole)
@@ -119,24 +133,29 @@ def best_refined(problem: Problem, order: int) -> Found | None:
     def simulate(model: System) -> np.ndarray:
         return np.vstack([best_simulation(model, u, y) for u, y in whole])
 
-    measured, runs = np.vstack([y for _, y in whole]), []
-    for lag in problem.lags:
+    def first_steps(lag: int) -> list[_Run]:
+        runs = []
         for start, twin in zip(*(starts(problem, part, lag, [order])[0] for part in (whole, training)), strict=True):
             if start is not None and twin is not None:
                 path = refined_from(start, segments)
-                early = advance(path, _EARLY, start)
-                runs.append((_size(simulate(early) - measured), lag, start, early, path, twin))
+                runs.append(_Run(lag, [start, advance(path, _EARLY, start)], [twin], path))
+        return runs
+
+    def last_steps(run: _Run) -> None:
+        run.models.append(advance(run.path, _STEPS, run.models[-1]))
+        path = refined_from(run.twins[0], training_segments)
+        for steps in (_EARLY, _STEPS):
+            run.twins.append(advance(path, steps, run.twins[-1]))
+
+    # The first call compiles, so it runs alone.
+    measured, runs = np.vstack([y for _, y in whole]), first_steps(problem.lags[0])
+    runs += itertools.chain(*side_by_side(first_steps, problem.lags[:0:-1]))
     if not runs:
         return None
-    models, twins, lags, stage = [], [], [], []
-    for rank, (_, lag, start, early, path, twin) in enumerate(sorted(runs, key=lambda run: run[0])):
-        own, others = [start], [twin]
-        if rank < _FINALISTS:
-            own += [early, advance(path, _STEPS, early)]
-            path = refined_from(twin, training_segments)
-            others += [advance(path, _EARLY, twin)]
-            others += [advance(path, _STEPS, others[-1])]
-        models, twins, lags, stage = models + own, twins + others, lags + len(own) * [lag], [*stage, *range(len(own))]
+    runs.sort(key=lambda run: _size(simulate(run.models[-1]) - measured))
+    side_by_side(last_steps, runs[:_FINALISTS])
+    candidates = [(run, stage) for run in runs for stage in range(len(run.twins))]
+    models, twins = zip(*((run.models[stage], run.twins[stage]) for run, stage in candidates), strict=True)
 
     simulated = np.array([simulate(model) for model in models])
     fitted = _size(simulated - measured) + 1e-300
@@ -144,7 +163,7 @@ def best_refined(problem: Problem, order: int) -> Found | None:
     independent = independent_samples(measured - simulated[np.argmin(fitted)])
     outputs, inputs = models[0].D.shape
     optimism = (order * (inputs + outputs) / outputs + inputs) * (1 / independent - 1 / len(measured))
-    refined = np.array(stage) > 0
+    refined = np.array([stage > 0 for _, stage in candidates])
     criterion = (1 - _HELD_OUT_SHARE) * (np.log(fitted) + refined * optimism) + _HELD_OUT_SHARE * np.log(
         held.mean(axis=1)
     )
@@ -165,7 +184,7 @@ def best_refined(problem: Problem, order: int) -> Found | None:
     model = advance(refined_from(models[nearest], segments_of(goal, length)), _STEPS, models[nearest])
     if len(measured) < sum(len(u) for u, _ in problem.whole):
         model = advance(refined_from(model, segments_of(problem.whole, length)), _STEPS, model)
-    return Found(model, held[nearest], lags[nearest], len(models))
+    return Found(model, held[nearest], candidates[nearest][0].lag, len(models))
 
 
 def independent_samples(errors: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
+from jaxsylv.core import host_triangle
 from jaxsylv.data import Layout
 
 from ._score import Signals
@@ -32,7 +33,7 @@ def predicted_state_models(
             blocks.append(matrix - matrix.mean(axis=0))
     if not blocks or not np.isfinite(forecast).all():
         return [None] * len(orders)
-    memory = np.linalg.qr(np.vstack(blocks)[:, inputs : layout.regressors], mode="r")
+    memory = host_triangle(np.vstack(blocks)[:, inputs : layout.regressors])
     to_state = scipy.linalg.svd(forecast @ memory.T, full_matrices=False)[0][:, : max(orders)].T @ forecast
     states = [matrix[:, inputs : layout.regressors] @ to_state.T for matrix in blocks]
     u, y = (np.vstack([matrix[:-1, part] for matrix in blocks]) for part in (np.s_[:inputs], np.s_[-outputs:]))

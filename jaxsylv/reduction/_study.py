@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import Status, complex_type, known, on_device
+from jaxsylv.core import StateSpace, Status, complex_type, known, on_device, replace
 from jaxsylv.data import Layout, Record
 from jaxsylv.sylvester import Moments, Predictor, Setup, evaluate
 
@@ -30,10 +30,17 @@ class Study:
 
     def grid(self, circle: float = 1.0, poles: Any = ()) -> tuple[np.ndarray, np.ndarray]:
         """Nodes on a circle and their weights, dense at the data's resonances where those are known."""
-        own = [] if self.surrogate is None else np.linalg.eigvals(self.surrogate.system.leading(60).A)
+        own: Any = [] if self.surrogate is None else np.linalg.eigvals(self.surrogate.system.leading(60).A)
         angles, weights = frequency_grid(NODES, np.r_[own, poles] / circle)
         dtype = self.predictor.theta.dtype
         return (circle * np.exp(1j * angles)).astype(complex_type(dtype)), weights.astype(dtype)
+
+    def model(self, system: System) -> StateSpace:
+        """These matrices, with the record's precision, sample time and names. They may be traced, or NaN."""
+        first, dtype = self.setup.records[0], self.predictor.theta.dtype
+        A, B, C, D = (np.zeros(matrix.shape, dtype) for matrix in system)
+        blank = StateSpace(A, B, C, D, first.dt, input_names=first.input_names, output_names=self.setup.output_names)
+        return replace(blank, **{name: on_device(each.astype(dtype)) for name, each in system._asdict().items()})
 
     def moments(self, points: Any, depth: int = 1, estimator: str = "least_squares") -> Moments:
         """The data's moments."""
@@ -65,20 +72,48 @@ def experiments_of(records: Sequence[Record], layout: Layout, readout: Any) -> l
 def hold_out(records: Sequence[Record], layout: Layout, order: int) -> tuple[list[Record], list[Record]]:
     """`(training, held out)`: the last quarter of each record, or as much of it as `layout` can spare.
 
-    Held-out samples must far outnumber the initial states fitted to them. If no record is long enough, the last of
-    several is held out whole; failing that, nothing is.
+    Held-out samples must far outnumber the initial states fitted to them, and the input must move in both parts. If no
+    record is long enough, the last of several is held out whole; failing that, nothing is.
     """
     least, spare = 2 * order + 10, -layout.missing(records, 1) * 3 // 4
     training, held = [], []
     for record in records:
         count = min(record.samples // 4, spare, layout.rows(record) - 2, 20_000)
-        training.append(record.window(0, -count) if count >= least else record)
-        if count >= least:
+        useful = count >= least and all(np.ptp(part, axis=0).any() for part in np.split(np.asarray(record.u), [-count]))
+        training.append(record.window(0, -count) if useful else record)
+        if useful:
             held.append(record.window(-count))
             spare -= count
     if not held and len(records) > 1 and records[-1].samples >= least and layout.missing(records[:-1], 1) <= 0:
         return list(records[:-1]), [records[-1]]
     return training, held
+
+
+def step_tests(records: Sequence[Record]) -> tuple[list[Record], tuple[str, ...]]:
+    """The records, with a rest in front of each one that is a single step at its very start; and warnings on steps.
+
+    Without samples before the step, its response could not be told from an initial state and an offset.
+    """
+    changes = [np.flatnonzero(np.diff(np.asarray(record.u), axis=0).any(axis=1)) for record in records]
+    if not 0 < sum(map(len, changes)) <= len(records) or any(record.x is not None for record in records):
+        return list(records), ()
+    rested, early = (
+        [],
+        [
+            len(each) == 1 and each[0] < min(10, record.samples // 10)
+            for record, each in zip(records, changes, strict=True)
+        ],
+    )
+    for record, lengthen in zip(records, early, strict=True):
+        u, y = (
+            on_device(np.pad(np.asarray(each), ((lengthen * record.samples // 2, 0), (0, 0)), "edge"))
+            for each in (record.u, record.y)
+        )
+        rested.append(replace(record, u=u, y=y))
+    assumed = " It comes at the very start, so the plant is taken to have been at rest before." * any(early)
+    return rested, (
+        f"The input is a single step, which excites little but slow dynamics; trust the model for those only.{assumed}",
+    )
 
 
 def coverage_warnings(response: Moments, dt: float) -> list[str]:
@@ -99,7 +134,8 @@ def fit_warnings(fit: Any, names: Sequence[str]) -> list[str]:
     if fit is None or np.min(fit) >= 50:
         return []
     return [
-        f"The model fits poorly: {np.min(fit):.0f}% for {names[int(np.argmin(fit))]} on held-out samples. The order may "
+        f"The model fits poorly: {np.min(fit):.0f}% for "
+        f"{names[int(np.argmin(fit))]} on held-out samples. The order may "
         "be too low; or the record is very noisy, an input is missing, or the plant is not linear."
     ]
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxsylv.core import StateSpace
+from jaxsylv.core import StateSpace, host_triangle
 
 
 class System(NamedTuple):
@@ -74,7 +74,7 @@ def gramian_factor(A: np.ndarray, B: np.ndarray) -> np.ndarray:
             break
         B = np.hstack([B, later])
         if B.shape[1] > len(A):
-            B = np.linalg.qr(B.T, mode="r").T
+            B = host_triangle(B.T).T
         A = A @ A
         A[np.abs(A) < 1e-100] = 0  # Denormal numbers are very slow.
     return B

@@ -6,16 +6,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.optimize
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxsylv.core import (
     InputError,
-    Matrix,
     Result,
     StateSpace,
     Status,
@@ -23,30 +18,22 @@ from jaxsylv.core import (
     as_count,
     as_decay,
     as_positive,
-    complex_type,
     deliver,
     hot_kernel,
-    is_stable,
     is_traced,
     kernel,
-    map_points,
     nan_unless,
     one_thread,
     progress_bar,
-    solve,
-    solve_small_sylvester,
 )
 from jaxsylv.data import Records, as_records
 from jaxsylv.sylvester import Moments, as_points, explain, lies_inside, set_up
 
 from ._descent import BAD_START, REASONS, RUNNING, STEP_LIMIT, Descent, advance, begin
-from ._gains import fitted_gain, stabilising_gain, state_weight
-from ._generator import as_directions, dominant_directions, normalised, structure_of, whiten
-from ._grid import frequency_grid
-from ._objectives import Objective, ResponseError, UserObjective, as_band, simulation_error, squared_weight
-from ._parameters import Parameters, Sections, sections_of
-from ._study import NODES, Study, as_array, coverage_warnings, experiments_of, study_of
-from ._surrogate import channel_weights, comparable, instability_warning, surrogate_of
+from ._family import Family, problem_of, with_pinned
+from ._objectives import Objective, UserObjective, as_band
+from ._parameters import Parameters
+from ._study import as_array, coverage_warnings, study_of
 from ._systems import System
 
 _TICKS = 10
@@ -78,57 +65,6 @@ class Tuning(Result):
     response: Moments = eqx.field(repr=False)
     stopped: str = eqx.field(static=True)
     lag: int | None = eqx.field(static=True)
-
-
-class Family(eqx.Module):
-    """The map from parameters to a model that interpolates the data's response `target`, kept in complex Schur form."""
-
-    sections: Sections
-    target: System
-    response: ResponseError
-    weight: Float[Array, ""]
-    decay: Float[Array, ""]
-    method: str = eqx.field(static=True)
-
-    def _interpolation(self, parameters: Parameters) -> tuple[Matrix, Matrix, Matrix]:
-        """`(S, L, C Π)`, where `A Π − Π S = −B L` is solved by back substitution."""
-        inverse, L = self.sections.matrices(parameters)
-        identity = jnp.eye(len(inverse), dtype=L.dtype)
-        S, L, _ = whiten(solve(inverse, identity), L, self.response.nodes, self.response.weights)
-        A, B, C, _ = self.target
-        resolvents = map_points(lambda pole: solve(S - pole * identity, identity), S.size, jnp.diag(A))
-
-        def row(solved: Array, k: Array) -> tuple[Array, None]:
-            return solved.at[k].set((B[k] @ L + A[k] @ solved) @ resolvents[k]), None
-
-        solution = lax.scan(row, jnp.zeros((len(A), len(S)), A.dtype), jnp.arange(len(A)), reverse=True)[0]
-        return S, L, (C @ solution).real
-
-    def anchor(self, parameters: Parameters) -> tuple[Matrix, Matrix, Matrix] | None:
-        """For the fitted gain, the start's `(S − G L, G, L)`."""
-        if self.method != "fit":
-            return None
-        S, L, H = self._interpolation(parameters)
-        nodes, weights = self.response.nodes, self.response.weights
-        G = fitted_gain(S, L, H, nodes, weights, self.response.target - self.target.D, self.decay)
-        F, L, back = whiten(S - G @ L, L, nodes, weights)
-        return F, solve(back, G), L
-
-    def model(self, parameters: Parameters, anchor: Any) -> tuple[System, Array]:
-        """The model, and whether it is stable.
-
-        The fitted gain is tuned along with the points, as a pair `(F, B)` that holds the poles. With `X S − F X = B L`,
-        the model `(F, B, C Π X⁻¹)` is `(S − G L, G, C Π)` for `G = X⁻¹ B`.
-        """
-        S, L, H = self._interpolation(parameters)
-        if anchor is None:
-            G, verified = stabilising_gain(S, L, self.weight * jnp.exp(parameters.gain[0, 0]), self.decay, self.method)
-            return System(S - G @ L, G, H, self.target.D), verified
-        change = 0.1 * parameters.gain
-        F, B = anchor[0] - change @ anchor[2], anchor[1] + change
-        return System(F, B, solve(solve_small_sylvester(F, S, -B @ L).T, H.T).T, self.target.D), is_stable(
-            F / self.decay
-        )
 
 
 def tune(
@@ -194,14 +130,14 @@ def tune(
     steps, starts = as_count(steps, "steps", 0, 1_000_000), as_count(starts, "starts", 1, 1_000)
     limits = np.int32(steps), np.asarray(as_positive(tolerance, "tolerance"), dtype)
     rate, edges = as_decay(1 if decay is None else decay, dtype), as_band(band, first.dt)
-    points, directions, fixed = _with_pinned(as_points(points, dtype), directions, pinned, inputs)
+    points, directions, fixed = with_pinned(as_points(points, dtype), directions, pinned, inputs)
 
     with one_thread():
         study = study_of(set_up(record, lag, C=C, inside=lies_inside(points)))
         found, response = study.moments(np.unique(points)), study.moments(study.grid()[0])
         if not found.ok or study.surrogate is None or not len(study.surrogate.system.A):
             raise (Status(int(found.status)) or Status.UNDETERMINED).error(explain(study.setup, found))
-        family, loss, finish = _problem(
+        family, loss, finish = problem_of(
             study, points, directions, fixed, on_circle, gain, rate, objective, weight, edges
         )
 
@@ -212,7 +148,7 @@ def tune(
     )
     solver = _solver(optimiser)
     states, anchors = _begin(family, batch, solver)
-    trail = []
+    trail: list[Any] = []
     with progress_bar("Tuning", steps, progress) as show:
         while np.any(np.asarray(states.reason) == RUNNING) and len(trail) * _TICKS < 20 * steps + 100:
             states, ticks = _advance(family, loss, states, anchors, solver, optimiser is None, *limits)
@@ -239,110 +175,6 @@ def tune(
         warnings=(*study.setup.warnings, *coverage_warnings(response, first.dt), *warnings),
     )
     return deliver(result, throw, lambda: "The starting points give no stable model with a finite objective.")
-
-
-def _with_pinned(
-    points: np.ndarray, directions: Any, pinned: Any, inputs: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points with the pinned ones added, a direction for each (NaN for the default), and which are pinned."""
-    given = as_directions(directions, points, inputs)
-    rows = [(point, np.full(inputs, np.nan) if given is None else given[index]) for index, point in enumerate(points)]
-    pins = as_points(pinned, points.real.dtype) if pinned is not None and np.size(pinned) else points[:0]
-
-    def is_pinned(point: complex, pins: Any = pins) -> bool:
-        return bool(np.any(np.isclose(point, np.r_[pins, np.conj(pins)], rtol=1e-9, atol=0)))
-
-    rows += [(pin, np.full(inputs, np.nan)) for pin in pins if not is_pinned(pin, points)]
-    every = [
-        (point, each)
-        for point, row in rows
-        for each in (np.eye(inputs) if is_pinned(point) and np.isnan(row[0]) else [row])
-    ]
-    listed = np.array([point for point, _ in every])
-    return listed, np.array([each for _, each in every], complex), np.array([is_pinned(point) for point in listed])
-
-
-def _problem(
-    study: Study,
-    points: np.ndarray,
-    directions: np.ndarray,
-    pinned: np.ndarray,
-    on_circle: bool,
-    method: str,
-    decay: Any,
-    objective: Any,
-    weight: Any,
-    band: tuple[float, float],
-) -> tuple[Family, Objective, Callable[[System, Parameters], tuple[StateSpace, dict[str, Any], list[str]]]]:
-    """The family of models, the objective, and the way back from a model of that family to the user's units."""
-    setup, surrogate, dtype = study.setup, study.surrogate, study.predictor.theta.dtype
-    assert surrogate is not None and study.system is not None
-    first, experiments = setup.records[0], experiments_of(setup.records, setup.layout, setup.readout)
-    warnings = [instability_warning(surrogate, True)] if surrogate.unstable else []
-    surrogate = surrogate_of(surrogate.system, experiments, True) if surrogate.unstable else surrogate
-    weights = comparable(surrogate.weights[0], np), comparable(surrogate.weights[1], np)
-    target, data = surrogate.system.scaled(*weights), study.system.scaled(*weights)
-
-    default = np.isnan(directions[:, 0])
-    structure = structure_of(points, np.where(default[:, None], 1, directions))
-    heads, real = structure.heads, np.array([chain.real for chain in structure.chains])
-    starts = np.where(real, points[heads].real, points[heads])
-    gains = (target.transfer(starts) - target.D).astype(points.dtype)
-    chosen = _directions(gains, (directions[heads] / weights[1]).astype(points.dtype), real)
-    sections = sections_of(structure, starts, np.asarray(chosen), pinned[heads], on_circle, dtype)
-
-    A, basis = scipy.linalg.schur(target.A, output="complex")
-    schur = System(
-        *(each.astype(complex_type(dtype)) for each in (A, basis.conj().T @ target.B, target.C @ basis)),
-        target.D.astype(dtype),
-    )
-
-    def response_error(band: tuple[float, float], weight: Any) -> ResponseError:
-        angles, shares = frequency_grid(NODES, np.linalg.eigvals(target.leading(60).A), band)
-        nodes, shares = np.exp(1j * angles), shares * squared_weight(weight, angles / first.dt)
-        return ResponseError(*(as_array(each, dtype) for each in (nodes, shares, target.transfer(nodes))))
-
-    whole = response_error((0.0, np.pi), None)
-    family = Family(
-        sections,
-        System(*(as_array(each, dtype) for each in schur)),
-        whole,
-        state_weight(starts.astype(points.dtype), decay),
-        decay,
-        method,
-    )
-    names: dict[str, Any] = {"input_names": first.input_names, "output_names": setup.output_names}
-    inverse: Any = tuple((1 / each).astype(dtype) for each in weights)
-    loss: Objective
-    if callable(objective):
-        template = StateSpace(*(each.astype(dtype) for each in target.leading(1)), first.dt, **names)
-        loss = UserObjective(objective, template, inverse)
-    elif objective == "simulation":
-        loss = simulation_error(experiments, channel_weights(experiments), weights, dtype)
-    else:
-        loss = whole if weight is None and band == (0.0, np.pi) else response_error(band, weight)
-
-    def finish(model: System, parameters: Parameters) -> tuple[StateSpace, dict[str, Any], list[str]]:
-        final = sections.points(parameters.sections)
-        inverse_S, L = (np.asarray(each, float) for each in sections.matrices(parameters))
-        values, vectors = np.linalg.eig(inverse_S)
-        across = (L @ vectors).T[scipy.optimize.linear_sum_assignment(np.abs(1 / final[:, None] - values))[1]] + 0j
-        across = across / np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-300)
-        model = System(*map(np.nan_to_num, model))
-        wanted, reached = (np.einsum("koi,ki->ko", each.transfer(final), across) for each in (data, model))
-        arrays = {
-            "points": final,
-            "directions": across * weights[1] / weights[1].max(),
-            "mismatch": np.linalg.norm(reached - wanted) / np.linalg.norm(wanted),
-        }
-        return StateSpace(*(each.astype(dtype) for each in model.scaled(*inverse)), first.dt, **names), arrays, warnings
-
-    return family, loss, finish
-
-
-@kernel
-def _directions(gains: Array, given: Array, real: Array) -> Array:
-    return normalised(jnp.where(jnp.isnan(given), dominant_directions(gains), given), real)
 
 
 @kernel

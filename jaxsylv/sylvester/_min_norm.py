@@ -22,7 +22,9 @@ def min_norm_forcing(predictor: Predictor, start: Array, pushed: Callable[[Array
     count, targets, columns = predictor.layout.regressors, predictor.layout.targets, start.shape[1]
     # Exact data has no residual to lean on. Its factor is swapped out so that no derivative passes through it.
     factor = predictor.data.factor
-    R = triangle(with_ridge(jnp.where(predictor.exact, jnp.eye(*factor.shape, dtype=factor.dtype), factor)))
+    R = triangle(
+        with_ridge(jnp.where(predictor.exact, jnp.eye(len(factor), factor.shape[1], dtype=factor.dtype), factor))
+    )
     leftover = jnp.where(predictor.exact, 0, R[count:, count:])
 
     def along_regressors(image: Array) -> Array:

@@ -88,6 +88,7 @@ def solve_sylvester(
         layout = with_instruments(layout)
     if (A1 is None) != (C1 is None) or (x1 is None) != (y1 is None) or (A1 is None) == (x1 is None):
         raise InputError("Describe the driving system by both A1 and C1, or else by both x1 and y1.")
+    driver_ok: Any
     if A1 is None:
         outputs = as_signal(y1, "y1")
         states = as_signal(x1, "x1", (len(outputs), len(outputs) + 1))
@@ -192,7 +193,9 @@ def _weights(
         residual = residual - Q[: len(matrix)] @ (
             Q[: len(matrix)].T @ residual
         )  # What rounding left of the regressors.
-        Q, R = factorise(with_ridge(jnp.where(predictor.exact, jnp.eye(*residual.shape, dtype=R.dtype), residual)))
+        Q, R = factorise(
+            with_ridge(jnp.where(predictor.exact, jnp.eye(len(residual), layout.targets, dtype=R.dtype), residual))
+        )
         G = G + Q[: len(matrix)] @ solve(R.T, forcing)
     G = jnp.concatenate(row_weights)[:, None] * G
     parts = jnp.split(G, np.cumsum([len(block) for block in blocks])[:-1])

@@ -1,0 +1,155 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from truth import exo_record, h2_error, radius, record_of, regulation
+from typer.testing import CliRunner
+
+import jaxsylv as js
+from jaxsylv.cli._app import app
+
+PLANT = js.plants.two_modes()
+
+
+def write(path, header, *signals, dt=0.5):
+    table = np.column_stack([dt * np.arange(len(signals[0])), *(each[: len(signals[0])] for each in signals)])
+    np.savetxt(path, table, delimiter=",", header=header, comments="", encoding="utf-8")
+    return path
+
+
+@pytest.fixture
+def log(tmp_path, rng):
+    record = record_of(PLANT, 300, rng)
+    return write(tmp_path / "log.csv", "time,[bold]$u_$\x1b[2J,y", record.u, record.y)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxsylv.cli._session._use_compilation_cache", lambda: None)
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, path, options, status=0):
+        result = CliRunner().invoke(app, [command, str(path), *options.split()], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return " ".join(result.output.split())
+
+    return run
+
+
+def written(folder):
+    assert all(path.read_bytes().startswith(b"\x89PNG") for path in folder.glob("*.png"))
+    return sorted(path.name for path in folder.iterdir()), json.loads((folder / "summary.json").read_text())
+
+
+def test_reduce_as_a_real_process_fills_the_compilation_cache(log, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "jaxsylv",
+        "reduce",
+        log,
+        "--inputs",
+        "2",
+        "--outputs",
+        "Y",
+        "--out",
+        tmp_path / "out",
+        "--mat",
+    ]
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, timeout=200
+    )
+    assert (done.returncode, done.stderr) == (0, "") and "[bold]$u_$" in done.stdout and "\x1b" not in done.stdout
+    names, summary = written(tmp_path / "out")
+    assert names == ["bode.png", "model.mat", "model.npz", "orders.png", "simulation.png", "summary.json"]
+    assert (summary["order"], summary["lag"], summary["dt"], summary["format_version"]) == (4, 4, 0.5, 1) and summary[
+        "fit"
+    ][0] > 99.99
+    assert h2_error(PLANT, js.load(tmp_path / "out")) < 1e-9 and any((tmp_path / "jaxsylv").iterdir())
+
+
+def test_results_are_not_overwritten_without_force(run, log, tmp_path):
+    options = "--inputs 2 --outputs 3 --out out"
+    run("reduce", log, f"{options} --frequencies 0.1,0.4 --hz")
+    before = (tmp_path / "out" / "model.npz").read_bytes()
+    assert np.abs(np.angle(np.array(written(tmp_path / "out")[1]["points"]) @ [1, 1j])).max() == pytest.approx(
+        0.4 * np.pi
+    )
+    assert (
+        "--force" in run("reduce", log, f"{options} --order 2", 1)
+        and (tmp_path / "out" / "model.npz").read_bytes() == before
+    )
+    run("reduce", log, f"{options} --order 2 --force")
+    assert js.load(tmp_path / "out").order == 2
+
+
+@pytest.mark.parametrize(
+    ("command", "options", "words"),
+    [
+        ("reduce", "", "say which columns"),
+        ("reduce", "--inputs 2 --outputs z", "no column 'z'"),
+        ("reduce", "--inputs 2 --outputs 2", "chosen twice"),
+        ("reduce", "--inputs 2 --outputs 3 --order 0", "at least 1"),
+        ("reduce", "--inputs 2 --outputs 3 --lag 2", "lag is too short"),
+        ("reduce", "--inputs 2 --outputs 3 --frequencies 1,x", "comma-separated numbers"),
+        ("reduce", "--inputs 2 --outputs 3 --frequencies 90", "Nyquist"),
+        ("reduce", "--inputs 2 --outputs 3 --dt -1", "positive"),
+        ("reduce", "--inputs 2 --outputs 3 --out log.csv", "not a writable folder"),
+        ("reduce", "missing.csv --inputs 2 --outputs 3", "Cannot read missing.csv"),
+        ("tune", "--inputs 2 --outputs 3", "exactly one of"),
+        ("stabilise", "--inputs 2 --outputs 3", "needs --states"),
+        ("regulate", "--inputs 2 --outputs 3", "--constant"),
+        ("noise", "--inputs 2 --outputs 3 --trials 99999999999", "over the limit"),
+    ],
+)
+def test_bad_input_gives_one_message(command, options, words, run, log):
+    output = run(command, log, options, 1)
+    assert output.startswith("Error: ") and words in output
+
+
+def test_tune(run, log, tmp_path):
+    output = run("tune", log, "--inputs 2 --outputs 3 --points 1.1+0.4i,0.3+1.3i --gain riccati --out out")
+    assert "stopped" in output and {"loss.png", "paths.png"} < set(written(tmp_path / "out")[0])
+    assert h2_error(PLANT, js.load(tmp_path / "out")) < 1e-4
+
+
+def test_stabilise_and_regulate(run, tmp_path, rng):
+    plant, S = js.plants.reactor()
+    record = exo_record(plant, S, 60, rng)[0]
+    log = write(tmp_path / "reactor.csv", "t,u1,u2,e,x1,x2,x3,x4", record.u, record.y, record.x, dt=0.05)
+    run("stabilise", log, "--inputs u1,u2 --states 5-8 --frequencies 0.5,3.75 --hz --decay 0.8 --out gain")
+    assert radius(plant.A + plant.B[:, :2] @ js.load(tmp_path / "gain").D) < 0.8
+    run("regulate", log, "--inputs u1,u2 --errors e --frequencies 0.5,3.75 --hz --out regulator")
+    slowest, error = regulation(plant, S, js.load(tmp_path / "regulator"))
+    assert slowest < 1 and error < 1e-6
+    assert written(tmp_path / "regulator")[0] == ["controller.npz", "poles.png", "response.png", "summary.json"]
+
+
+def test_noise(run, log, tmp_path):
+    assert "200, of which 0 failed" in run(
+        "noise", log, "--inputs 2 --outputs 3 --noise-y 0.1 --trials 200 --lag 12 --frequencies 0.2,0.8 --out out"
+    )
+    names, summary = written(tmp_path / "out")
+    assert names == ["errors.png", "samples.npz", "scatter.png", "summary.json"]
+    np.testing.assert_allclose(np.load(tmp_path / "out" / "samples.npz")["samples"].std(axis=0, ddof=1), summary["std"])
+
+
+def test_inspect_shows_gaps_and_still_suggests(run, log, tmp_path):
+    lines = log.read_text().splitlines()
+    log.write_text("\n".join(lines[:150] + lines[153:]))
+    output = run("inspect", log, "--out out")
+    assert all(
+        words in output
+        for words in (
+            "dt 0.5 s",
+            "line 151 (data row 150), there is a gap of 2 s",
+            "lag 4 suggested",
+            "order 4 suggested",
+        )
+    )
+    assert written(tmp_path / "out")[0] == ["overview.png", "summary.json"]
+    assert "--gaps split" in run("reduce", log, "--inputs 2 --outputs 3", 1)

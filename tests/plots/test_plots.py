@@ -1,0 +1,30 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from truth import matrices, record_of, true_moments
+
+import jaxsylv as js
+
+PLANT = js.plants.two_modes()
+
+
+def test_bode_draws_the_response_on_the_users_axes_and_names_stay_plain():
+    named = js.StateSpace(*matrices(PLANT), dt=0.5, input_names=[r"$\broken$"])
+    figure, axes = plt.subplots(2)
+    assert js.plots.bode(named, ax=axes) is figure
+    frequencies, gains = axes[0].lines[0].get_data()
+    np.testing.assert_allclose(gains, np.abs(true_moments(PLANT, np.exp(0.5j * frequencies))).ravel())
+    figure.savefig(io.BytesIO())
+    with pytest.raises(js.InputError, match="2 × 1 axes"):
+        js.plots.bode(named, ax=axes[0])
+
+
+def test_the_confidence_band_holds_the_true_gain(rng):
+    points = np.exp(1j * np.linspace(0.05, 3, 40))
+    band = (
+        js.plots.bode(js.moments(record_of(PLANT, 2000, rng, noise=0.1), points)).axes[0].collections[0].get_paths()[0]
+    )
+    truth = np.column_stack([np.angle(points), np.abs(true_moments(PLANT, points)).ravel()])
+    assert band.contains_points(truth[1:-1]).mean() > 0.9
