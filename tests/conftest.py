@@ -1,7 +1,10 @@
 import os
+from importlib.metadata import version
 
 # Two CPU devices, so that sharding is tested; and quick compilation, which is where the suite's time goes.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # An unknown flag would be fatal.
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

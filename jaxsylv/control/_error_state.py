@@ -17,7 +17,7 @@ _PATIENCE = 8
 
 
 def state_columns(layout: Layout, lags: Sequence[int] | np.ndarray) -> np.ndarray:
-    """The columns of the data matrix that make up the state: all past inputs, and `lags[i]` past values of error `i`."""
+    """The data matrix's columns in the state: all past inputs, and `lags[i]` past values of error `i`."""
     channel, delay = (index[: layout.regressors] for index in layout.columns)
     return np.flatnonzero((delay > 0) & (delay <= np.r_[np.full(layout.inputs, layout.lag), lags][channel]))
 
@@ -127,10 +127,10 @@ def _search(
         if best and not falling and not cliff_only:
             return Layout(inputs, errors, lag=best), removed, ()
     have, following = sum(record.samples for record in records), Layout(inputs, errors, lag=len(residuals) + 1)
+    needed = have + max(following.missing(records, len(exo.modes(offsets is not False))), 1)
     raise DataError(
         f"Too few samples: no lag up to {len(residuals)} explains these {have}, and trying lag {following.lag} needs "
-        f"{have + max(following.missing(records, len(exo.modes(offsets is not False))), 1)}. A noisy record needs several "
-        "times as many. Record more, or pass lag= if you know it."
+        f"{needed}. A noisy record needs several times as many. Record more, or pass lag= if you know it."
     )
 
 

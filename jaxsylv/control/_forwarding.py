@@ -22,6 +22,7 @@ from jaxsylv.core import (
     epsilon,
     first_failure,
     is_traced,
+    replace,
     settle,
     solve,
     sylvester_operator,
@@ -207,8 +208,9 @@ class Verdict(NamedTuple):
     """The final gain and the judgement on it.
 
     Attributes:
-        data_status: What is wrong with the data, if anything. It comes before any other cause.
+        data_status: What is wrong with the data or the solver, if anything. It comes before any other cause.
         failed: Whether the nominal design failed, so that a more particular cause may be named.
+        worst: A relation with the worst misfit of any.
         evidence: The fields of a `Design` that justify the status.
     """
 
@@ -216,7 +218,7 @@ class Verdict(NamedTuple):
     data_status: Array
     failed: Array
     status: Array
-    misfit: Array
+    worst: Relation
     evidence: dict[str, Any]
 
 
@@ -239,6 +241,12 @@ def conclude(
         (any_of([each.unexcited for each in relations]) | (failed & faint), Status.NOT_EXCITED),
     )
     status, margin = first_failure((failed, Status.NOT_STABILISABLE)), None
+    if settings.method == "lmi":  # The other route tells a plant that has no gain from a solver that found none.
+        fixed_A, fixed_B = lax.stop_gradient((A, B))
+        Q, R = (jnp.eye(size, dtype=A.dtype) for size in B.shape)
+        other, exists = optimal_gain(fixed_A, fixed_B, Q, R, lax.stop_gradient(settings.decay), "riccati")
+        lapsed = steps_failed & exists & holds(sensitivity(A, B, other, blocks), blocks)
+        data_status = first_failure((data_status != Status.OK, data_status), (lapsed, Status.SOLVER_FAILED))
     if settings.bound is not None:
         K, margin, robust = certify(A, B, K, blocks, data, settings)
         status = jnp.where(failed & (robust == Status.NO_CERTIFICATE), status, robust)
@@ -250,7 +258,8 @@ def conclude(
         "residual": jnp.max(jnp.stack([each.residual for each in relations])),
         "noisy": any_of([each.noisy for each in relations]),
     }
-    return Verdict(K, data_status, failed, status, jnp.max(jnp.stack([each.misfit for each in relations])), evidence)
+    worst = replace(relations[0], misfit=jnp.max(jnp.stack([each.misfit for each in relations])))
+    return Verdict(K, data_status, failed, status, worst, evidence)
 
 
 def static_system(gain: Matrix, dt: float, inputs: Sequence[str] | None, outputs: Sequence[str] | None) -> StateSpace:

@@ -28,7 +28,7 @@ from ._bound import NoiseBound
 from ._error_state import choose_lags, shift_register, state_columns
 from ._exosystem import Exosystem, exosystem_of
 from ._forwarding import Block, Settings, Stage, conclude, forward, holds, joined, sensitivity, settings_of
-from ._relation import hidden_signals, predictable, relate
+from ._relation import Relation, hidden_signals, predictable, relate
 from ._results import Recipe, Regulator, explain_excitation, hand_over, labels_of, with_doubt
 
 _INTERNAL_DECAY = 0.98
@@ -93,11 +93,12 @@ def regulate(
     recipe = Recipe(labels_of(first), layout, tuple(map(int, columns)), exo.modes(offsets), Phi, Psi)
     frequencies = exo.eigenvalues[exo.eigenvalues.imag >= -1e-9].astype(np.result_type(first.u.dtype, np.complex64))
     inner = settings.decay if decay is not None else np.asarray(_internal_decay(exo), first.u.dtype)
-    data = compress(records, layout, False, hidden_signals(records, layout, recipe.modes), settings.headroom)
-    design, misfit = _design(data, recipe, frequencies, inner, settings)
+    hidden = hidden_signals(records, layout, recipe.modes)
+    data = compress(records, layout, False, hidden, settings.headroom)
+    design, relation = _design(data, recipe, frequencies, inner, settings)
     design = replace(design, lag=None if lags is None else (layout.lag, *lags))
     design = with_doubt(
-        design, predictable(records, layout, misfit, data.floor), Status.UNEXPLAINED if states else Status.LAG_TOO_SHORT
+        design, predictable(records, data, relation, hidden), Status.UNEXPLAINED if states else Status.LAG_TOO_SHORT
     )
     return hand_over(design, warnings, throw, lambda: _explain(design, records, layout))
 
@@ -138,7 +139,7 @@ def resonates(A: Matrix, B: Matrix, C: Matrix, D: Matrix, frequencies: Array) ->
 @kernel
 def _design(
     data: Compressed, recipe: Recipe, frequencies: Array, inner: Array, settings: Settings
-) -> tuple[Regulator, Array]:
+) -> tuple[Regulator, Relation]:
     layout, first, columns = recipe.layout, recipe.labels, np.array(recipe.columns)
     inputs, errors, size, dtype = layout.inputs, layout.outputs, len(columns), data.factor.dtype
     Phi, Psi, of_u, of_e = recipe.Phi, recipe.Psi, data.scale[:inputs, None], data.scale[-errors:]
@@ -215,7 +216,7 @@ def _design(
         lag=None,
         **verdict.evidence,
     )
-    return design, verdict.misfit
+    return design, verdict.worst
 
 
 def _marginal(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Array:

@@ -1,5 +1,6 @@
 """What a compressed record says about one block of a plant, and how firmly."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import Matrix, column_norms, epsilon, known, one_thread, replace, solve_upper
+from jaxsylv.core import Matrix, column_norms, epsilon, kernel, known, one_thread, only_if, replace, solve_upper
 from jaxsylv.data import (
     Compressed,
     Layout,
@@ -35,6 +36,7 @@ class Relation(eqx.Module):
         misfit: The worst residual, relative to its signal's size with any offset.
         residual: The same, relative to the size that is left once the exosystem's signals are removed.
         dither: The least share of an input that the other regressors do not explain.
+        noisy: Whether the residual is visibly more than rounding.
     """
 
     matrix: Float[Array, "targets regressors"]
@@ -44,11 +46,7 @@ class Relation(eqx.Module):
     misfit: Float[Array, ""]
     residual: Float[Array, ""]
     dither: Float[Array, ""]
-
-    @property
-    def noisy(self) -> Bool[Array, ""]:
-        """Whether the residual is visibly more than rounding."""
-        return self.misfit > max(epsilon(self.matrix) ** 0.5, 1e3 * epsilon(self.matrix))
+    noisy: Bool[Array, ""]
 
     @property
     def weakest(self) -> Float[Array, ""]:
@@ -58,7 +56,7 @@ class Relation(eqx.Module):
     @property
     def unexcited(self) -> Bool[Array, ""]:
         """Whether the regressors are dependent, or an input follows the others to within the noise."""
-        return (self.weakest < 30 * epsilon(self.matrix)) | (
+        return (self.weakest < 200 * epsilon(self.matrix)) | (
             self.noisy & (self.dither < jnp.minimum(0.02, 3 * self.residual))
         )
 
@@ -72,8 +70,12 @@ def relate(data: Compressed, regressors: np.ndarray, targets: np.ndarray, inputs
     norms, spare = column_norms(leftover), data.spare + data.layout.regressors - count
     error = jnp.maximum(norms / jnp.sqrt(jnp.maximum(spare, 1)), rounding_level(lax.stop_gradient(theta)))
     dither = jnp.min(1 / (column_norms(inverse) * sizes[:count])[count - inputs :], initial=1.0)
+    misfit, eps = jnp.max(norms), epsilon(R)
+    # In a record that blows up, the noise shows only in the first rows, which are small beside the rest.
+    diluted = jnp.where(jnp.any(jnp.isfinite(data.floor)), eps**-0.2, 1)
+    noisy = misfit * diluted > max(eps**0.5, 1e3 * eps)
     return Relation(
-        theta.T, inverse, leftover.T @ leftover, error, jnp.max(norms), jnp.max(norms / sizes[count:]), dither
+        theta.T, inverse, leftover.T @ leftover, error, misfit, jnp.max(norms / sizes[count:]), dither, noisy
     )
 
 
@@ -83,25 +85,57 @@ def hidden_signals(records: Sequence[Record], layout: Layout, modes: np.ndarray)
     return tuple(bases)
 
 
-def predictable(records: Sequence[Record], layout: Layout, misfit: Array, floor: Array) -> Any:
-    """Whether a longer memory of the same signals leaves far less than `misfit`, which is then not noise."""
-    values = known((records, misfit))
+def predictable(
+    records: Sequence[Record], data: Compressed, relation: Relation, hidden: tuple[Matrix, ...] | None
+) -> Any:
+    """Whether a longer memory of the same signals leaves far less than the relation's misfit, which is then not noise.
+
+    Pass `hidden` if the relation covers all the layout's columns, in their order.
+    """
+    misfit = relation.misfit
+    layout, values = data.layout, known((records, misfit, data.floor))
     if values is not None and not values[1] > epsilon(misfit) ** 0.5:
         return np.False_
-    xp: Any = jnp if values is None else np
-    flat = []
-    for record in records if values is None else values[0]:
-        signals = layout.signals(record, xp)[: record.samples]
-        names = {"output_names": ("",) * layout.targets, "state_names": ()}
-        flat.append(replace(record, u=signals[:, : layout.inputs], y=signals[:, layout.inputs :], x=None, **names))
     probe = Layout(layout.inputs, layout.targets)
-    if values is not None and not np.isfinite(known(floor)).any():
+    if values is not None and not np.isfinite(values[2]).any():
+        flat = _as_outputs(values[0], layout, np)
         if probe.missing(flat, 1) > 0:
             return np.False_
         with one_thread():
             profile = profile_lags(flat)
         return falls_short(np.asarray(values[1]), profile.residuals[profile.best], epsilon(misfit))
-    lag = min(5 if layout.states else layout.lag + 12, longest_lag(flat, probe, True, 2))
+    lag = min(5 if layout.states else layout.lag + 12, longest_lag(records, probe, True, 2))
     if lag <= layout.lag:
         return np.False_
-    return lag_too_short(tuple(flat), Layout(layout.inputs, layout.targets, lag=lag), misfit, floor)
+    return _probe(tuple(records), data, relation, hidden, dataclasses.replace(probe, lag=lag))
+
+
+def _as_outputs(records: Sequence[Record], layout: Layout, xp: Any) -> tuple[Record, ...]:
+    """The records with their states among the outputs."""
+    signals = [xp.split(layout.signals(record, xp)[: record.samples], [layout.inputs], axis=1) for record in records]
+    names = {"output_names": ("",) * layout.targets, "state_names": ()}
+    return tuple(replace(record, u=u, y=y, x=None, **names) for record, (u, y) in zip(records, signals, strict=True))
+
+
+@kernel
+def _probe(
+    records: tuple[Record, ...], data: Compressed, relation: Relation, hidden: tuple[Matrix, ...] | None, probe: Layout
+) -> Array:
+    """The check for traced data. It costs as much as a design, so it is skipped where the residual is plainly noise."""
+    records, data, misfit, theta = lax.stop_gradient((records, data, relation.misfit, relation.matrix.T))
+    layout, needed = data.layout, misfit > epsilon(misfit) ** 0.5
+    if layout.states and hidden is not None and len(records) == 1:
+        # A signal that S lacks is a lasting oscillation. Noise on the states is correlated over one sample only.
+        signals = layout.signals(records[0]) / data.scale
+        inputs, states, errors = jnp.split(signals, [layout.inputs, layout.inputs + layout.states], axis=1)
+        residual = jnp.hstack([states[1:], errors[:-1]]) - jnp.hstack([states[:-1], inputs[:-1]]) @ theta
+        residual = residual - hidden[0] @ (hidden[0].T @ residual)
+        echoes = jnp.stack([jnp.sum(residual[delay:] * residual[:-delay]) for delay in range(2, 7)])
+        needed &= (jnp.max(jnp.abs(echoes)) > 0.35 * jnp.sum(residual**2)) | jnp.any(jnp.isfinite(data.floor))
+    return only_if(
+        needed,
+        lambda flat, *rest: lag_too_short(flat, probe, *rest),
+        _as_outputs(records, layout, jnp),
+        misfit,
+        data.floor,
+    )

@@ -22,7 +22,7 @@ from jaxsylv.lmi import optimal_gain
 from ._bound import NoiseBound
 from ._exosystem import exosystem_of
 from ._forwarding import Block, Settings, Stage, any_of, conclude, forward, joined, settings_of, static_system
-from ._relation import hidden_signals, predictable, relate
+from ._relation import Relation, hidden_signals, predictable, relate
 from ._results import Recipe, StateFeedback, explain_excitation, hand_over, labels_of, with_doubt
 
 
@@ -127,16 +127,19 @@ def _stabilise(
     offsets, warnings = exo.settle_offsets(records, largest, offsets)
     records = largest.require(records, offsets and exo.lacks_constant, len(exo.minimal))
     recipe = Recipe(labels_of(first), layout, tuple(range(states)), exo.modes(offsets))
-    data = compress(records, layout, False, hidden_signals(records, layout, recipe.modes), settings.headroom)
-    design, misfit = _design(data, recipe, sizes, kept, settings)
-    design = with_doubt(design, predictable(records, layout, misfit, data.floor), Status.UNEXPLAINED)
+    hidden = hidden_signals(records, layout, recipe.modes)
+    data = compress(records, layout, False, hidden, settings.headroom)
+    design, relation = _design(data, recipe, sizes, kept, settings)
+    design = with_doubt(
+        design, predictable(records, data, relation, hidden if len(sizes) == 1 else None), Status.UNEXPLAINED
+    )
     return hand_over(design, warnings, throw, lambda: explain_excitation(design, records, layout))
 
 
 @kernel
 def _design(
     data: Compressed, recipe: Recipe, sizes: tuple[int, ...], kept: tuple[Stage, ...], settings: Settings
-) -> tuple[StateFeedback, Array]:
+) -> tuple[StateFeedback, Relation]:
     layout, first = recipe.layout, recipe.labels
     states, inputs, dtype = layout.states, layout.inputs, data.factor.dtype
     of_x, of_u = data.scale[inputs:], data.scale[:inputs, None]
@@ -187,7 +190,7 @@ def _design(
         gain=gain,
         **verdict.evidence,
     )
-    return design, verdict.misfit
+    return design, verdict.worst
 
 
 def _stage_blocks(data: Compressed, spans: Sequence[np.ndarray]) -> list[Block]:

@@ -21,13 +21,13 @@ from jaxsylv.core import (
     solve,
     sylvester_operator,
 )
-from jaxsylv.data import Layout, Record, Records, as_records, as_signal, compress, with_ridge
+from jaxsylv.data import Compressed, Layout, Record, Records, as_records, as_signal, compress, with_ridge
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.sylvester import identify_driver
 
 from ._forwarding import Block, Settings, conclude, settings_of, static_system
 from ._regulate import check_square
-from ._relation import predictable, relate
+from ._relation import Relation, predictable, relate
 from ._results import Recipe, StaticRegulator, hand_over, labels_of, with_doubt
 
 
@@ -82,17 +82,18 @@ def regulate_static(
     ]
     layout = Layout(inputs + size, first.y.shape[1], first.x.shape[1])
     used = layout.require(joined, False)
-    design, misfit, floor = _design(used, layout, runs, S, settings)
-    design = with_doubt(design, predictable(used, layout, misfit, floor), Status.UNEXPLAINED)
+    data = compress(used, layout, False)
+    design, relation = _design(data, labels_of(used[0]), runs, S, settings)
+    design = with_doubt(design, predictable(used, data, relation, None), Status.UNEXPLAINED)
     hint = "If S repeats a frequency, one run of omega cannot fill its space: use experiments with different starts."
     return hand_over(design, (), throw, lambda: hint if int(design.status) == Status.NOT_EXCITED else "")
 
 
 @kernel
 def _design(
-    records: tuple[Record, ...], layout: Layout, runs: list[Matrix], S: Matrix | None, settings: Settings
-) -> tuple[StaticRegulator, Array, Array]:
-    first, data = records[0], compress(records, layout, False)
+    data: Compressed, first: Record, runs: list[Matrix], S: Matrix | None, settings: Settings
+) -> tuple[StaticRegulator, Relation]:
+    layout = data.layout
     states, size, dtype = layout.states, runs[0].shape[1], data.factor.dtype
     inputs = layout.inputs - size
     of_u, of_w, of_x, of_e = jnp.split(data.scale, np.cumsum([inputs, size, states]))
@@ -143,7 +144,7 @@ def _design(
         plant=StateSpace(*plant, first.dt, input_names=input_names, output_names=first.output_names),
         closed_loop=plant[0] + plant[1] @ K,
         stages=(),
-        recipe=Recipe(labels_of(first), layout, (), jnp.zeros((0, 0), dtype)),
+        recipe=Recipe(first, layout, (), jnp.zeros((0, 0), dtype)),
         state_gain=K,
         exo_gain=Gamma - K @ Pi,
         Pi=Pi,
@@ -151,4 +152,4 @@ def _design(
         S=S,
         **verdict.evidence,
     )
-    return design, verdict.misfit, data.floor
+    return design, verdict.worst

@@ -37,7 +37,7 @@ from ._dense import (
     symmetric,
 )
 from ._files import PathLike, atomic_write
-from ._linalg import Matrix, cholesky, condense, factorise, host_triangle, serial, solve, solve_upper, triangle
+from ._linalg import Matrix, cholesky, condense, factorise, host_triangle, only_if, serial, solve, solve_upper, triangle
 from ._progress import progress_bar
 from ._result import Result, deliver, first_failure, nan_unless, replace
 from ._statespace import StateSpace, channel_names
@@ -91,6 +91,7 @@ __all__ = [
     "nan_unless",
     "on_device",
     "one_thread",
+    "only_if",
     "power_of_two",
     "progress_bar",
     "replace",

@@ -5,6 +5,7 @@ many such calls run side by side as there are threads, the program hangs; on two
 batch on a CPU is a loop of single calls, and tiny systems are eliminated in plain JAX. A GPU gets the batched call.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxtyping import Array, Float
 
 Matrix = Float[Array, "rows columns"]
 
-_TINY = 12
+_TINY = 16
 
 
 def serial(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -43,9 +44,31 @@ def serial(function: Callable[..., Any]) -> Callable[..., Any]:
     return single
 
 
+def only_if(needed: Array, function: Callable[..., Array], *arguments: Any) -> Array:
+    """`needed & function(*arguments)`. Unlike `lax.cond`, it also skips the work within a batch on a CPU."""
+
+    @jax.custom_batching.custom_vmap
+    def single(needed: Array, arguments: Any) -> Array:
+        return lax.cond(needed, lambda: function(*arguments), lambda: jnp.asarray(False))
+
+    @single.def_vmap
+    def batched(size: int, mapped: Any, *both: Any) -> tuple[Array, bool]:
+        whole = jax.tree.map(
+            lambda leaf, own: leaf if own else jnp.broadcast_to(leaf, (size, *leaf.shape)), both, tuple(mapped)
+        )
+        together = jax.vmap(lambda needed, arguments: needed & function(*arguments))
+        return lax.platform_dependent(
+            *whole, cpu=lambda *all: lax.map(lambda one: single(*one), all), default=together
+        ), True
+
+    return single(*lax.stop_gradient((needed, arguments)))
+
+
 def product(A: Matrix, B: Matrix) -> Matrix:
-    """`A @ B`. Tiny products are written out, so that a batch of them fuses into one loop."""
-    return jnp.sum(A[:, :, None] * B[None], axis=1) if max(*A.shape, B.shape[1]) <= _TINY else A @ B
+    """`A @ B`. The tiniest products are written out, so that a batch of them fuses into one loop."""
+    if not 0 < len(B) <= _TINY // 2:
+        return A @ B
+    return functools.reduce(jnp.add, (A[:, k, None] * B[k] for k in range(len(B))))
 
 
 @jax.jit
@@ -65,9 +88,24 @@ def _eliminate(A: Matrix, B: Matrix) -> Matrix:
     return lax.fori_loop(0, len(A), step, jnp.hstack([A, B]))[:, len(A) :]
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _substitute(R: Matrix, B: Matrix, transposed: bool) -> Matrix:
+    """Substitution in an upper triangle, or in its transpose, a column at a time."""
+    rows, triangle = jnp.arange(len(R))[:, None], R.T if transposed else R
+
+    def step(count: Array, X: Matrix) -> Matrix:
+        k = count if transposed else len(R) - 1 - count
+        solved = X[k] / triangle[k, k]
+        return jnp.where(rows == k, solved, X - triangle[:, k, None] * solved)
+
+    return lax.fori_loop(0, len(R), step, B)
+
+
 _lu_solve = serial(lambda A, B: jnp.linalg.solve(A, B))
-_back_substitute = serial(lambda R, B: jax.scipy.linalg.solve_triangular(R, B))
-_forward_substitute = serial(lambda R, B: jax.scipy.linalg.solve_triangular(R, B, trans="T"))
+_by_lapack = {
+    False: serial(lambda R, B: jax.scipy.linalg.solve_triangular(R, B)),
+    True: serial(lambda R, B: jax.scipy.linalg.solve_triangular(R, B, trans="T")),
+}
 _qr = serial(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 _r_only = serial(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
 cholesky = serial(lambda matrix: jnp.linalg.cholesky(matrix))
@@ -93,8 +131,11 @@ def solve_upper(R: Matrix, B: Array, transposed: bool = False) -> Array:
     """`R⁻¹ B` or `R⁻ᵀ B`, for upper-triangular `R`."""
     R = jnp.triu(R).astype(jnp.result_type(R, B))
     fixed = lax.stop_gradient(R)
-    methods = (lambda X: _back_substitute(fixed, X)), (lambda X: _forward_substitute(fixed, X))
-    return _linear_solve(R.T, B, *methods[::-1]) if transposed else _linear_solve(R, B, *methods)
+
+    def method(flip: bool) -> Callable[[Matrix], Matrix]:
+        return lambda X: _substitute(fixed, X, flip) if len(R) <= _TINY else _by_lapack[flip](fixed, X)
+
+    return _linear_solve(R.T if transposed else R, B, method(transposed), method(not transposed))
 
 
 @jax.custom_jvp

@@ -1,5 +1,6 @@
 """Blocked QR compression: from a data matrix with a row per sample to a square factor with the same Gram matrix."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -47,6 +48,17 @@ def remove_leading(factor: Matrix, count: int) -> Matrix:
     basis, rest = factor[:, :count], factor[:, count:]
     basis = basis / column_norms(basis) if count == 1 else factorise(basis)[0]
     return rest - basis @ (basis.T @ rest)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _remove_leading_of_triangle(factor: Matrix, count: int) -> Matrix:
+    """`remove_leading`, which for a triangular factor only clears rows. Its tangent is not triangular."""
+    return factor[:, count:].at[:count].set(0)
+
+
+@_remove_leading_of_triangle.defjvp
+def _remove_leading_jvp(count: int, primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    return jax.jvp(lambda factor: remove_leading(factor, count), primals, tangents)
 
 
 def mode_basis(modes: np.ndarray, samples: int) -> np.ndarray:
@@ -109,7 +121,7 @@ def compress(
 
     factors = [factor_of(*each) for each in enumerate(experiments)]
     scale = channel_scale(jnp.vstack(factors)[:, spent:], layout)
-    factor = merge([remove_leading(factor, spent) for factor in factors])
+    factor = merge([_remove_leading_of_triangle(factor, spent) for factor in factors])
     counted: Any = sum(
         jnp.sum(jnp.minimum(1, 1 / jnp.max(jnp.abs(each[layout.history :]) / floor, axis=1)) ** 2)
         for each in experiments

@@ -80,6 +80,11 @@ class Layout:
         )
 
     @property
+    def input_columns(self) -> np.ndarray:
+        """The regressors that are inputs."""
+        return np.flatnonzero(self.columns[0][: self.regressors] < self.inputs)
+
+    @property
     def instruments(self) -> np.ndarray:
         """The columns that measurement noise in a row's equation does not touch: inputs and older samples."""
         channel, delay = self.columns
@@ -106,7 +111,12 @@ class Layout:
         A weight is 1 unless the row has outgrown `floor` (see `growth_floor`), and then the inverse of that growth.
         """
         channel, delay = self.columns
-        matrix = signals[(rows + self.history)[:, None] - delay, channel]
+        if self.states and not self.older:  # Whole rows are much quicker to gather than single entries.
+            before, after = signals[rows], signals[rows + 1]
+            u, x, y = xp.split(before, [self.inputs, self.inputs + self.states], axis=1)
+            matrix = xp.hstack([x, u, after[:, self.inputs : self.inputs + self.states], y])
+        else:
+            matrix = signals[(rows + self.history)[:, None] - delay, channel]
         growth = xp.max(xp.abs(matrix) / floor[channel], axis=1)
         weights = 1 / power_of_two(xp.maximum(growth, 0.5), xp)
         return matrix * weights[:, None], weights

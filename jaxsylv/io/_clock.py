@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 

@@ -95,10 +95,10 @@ def _from_workbook(path: Path, sheet: str | int | None) -> Table:
     with open(path, "rb") as file:
         book = optional("openpyxl", "spreadsheets").load_workbook(file, read_only=True, data_only=True)
         titles = [each.title for each in book.worksheets]
-        chosen = [
-            each for place, each in enumerate(book.worksheets)
-            if (each.sheet_state == "visible" if sheet is None else str(sheet).strip().casefold() in (each.title.strip().casefold(), str(place + 1)))
-        ]  # fmt: skip
+        chosen = [each for each in book.worksheets if each.sheet_state == "visible"]
+        if sheet is not None:
+            wanted, numbered = str(sheet).strip().casefold(), enumerate(book.worksheets, 1)
+            chosen = [each for place, each in numbered if wanted in (each.title.strip().casefold(), str(place))]
         if not chosen:
             raise InputError(f"{plain(path)} has no sheet {sheet!r}. Its sheets are: {', '.join(map(plain, titles))}.")
         tables, errors = {}, []
@@ -139,7 +139,7 @@ def from_variables(source: str, variables: Mapping[Any, Any]) -> Table:
         elif array.ndim == 2 and array.shape[0] >= array.shape[1] > 0 and array.shape[1] <= MAX_TABLE_COLUMNS:
             columns += [Column(f"{name}{index + 1}", each, aliases=(name, short)) for index, each in enumerate(array.T)]
         elif array.size:
-            problem = f"{name!r} has shape {array.shape}, but signals are (time, channels). If it is transposed, save it the other way."
+            problem = f"{name!r} has shape {array.shape}, not (time, channels). If it is transposed, save it upright."
             columns.append(Column(name, np.zeros(0), aliases=(short,), problem=problem))
     if not columns:
         raise InputError(f"{source} holds no numeric vectors or matrices. Save the signals as plain arrays.")

@@ -1,6 +1,7 @@
 """The stabilising gain: one optimum, by an LMI or by its Riccati equation."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,6 +24,8 @@ from ._layer import Layer
 
 METHODS = ("riccati", "lmi")
 MAX_LMI_STATES = 60
+# The optimum can span twelve orders of magnitude, and a rough solve is trusted with this many.
+_REACH, _ROUGH_SOLVES = 1e3, 8
 
 
 def check_size(states: int) -> None:
@@ -36,7 +39,7 @@ def gain_layer(states: int, inputs: int) -> Layer:
     """Maximise `tr X` subject to `Fᵀ X F + cost − blkdiag(X, 0) ⪰ 0`, `X ⪰ 0`, with `F = [A B]`.
 
     This dual form is far more reliable than the paper's Schur complement, and its optimum is unique, so it has a
-    gradient. `Y = X F` keeps the problem affine in the parameters.
+    gradient. `Y = X F` keeps the problem affine in the parameters. A nonzero `cap` also asks for `cap · X ⪯ I`.
     """
     import cvxpy as cp
     import numpy as np
@@ -46,8 +49,9 @@ def gain_layer(states: int, inputs: int) -> Layer:
     X, Y = cp.Variable((states, states), symmetric=True), cp.Variable(F.shape)
     first = np.eye(states, states + inputs)
     slack = F.T @ Y + cost - first.T @ X @ first
-    constraints = [Y == X @ F, (slack + slack.T) / 2 >> 0, X >> 0]
-    return Layer(cp.Problem(cp.Maximize(cp.trace(X)), constraints), [F, cost], [X])
+    cap = cp.Parameter((1, 1))
+    constraints = [Y == X @ F, (slack + slack.T) / 2 >> 0, X >> 0, cap[0, 0] * X << np.eye(states)]
+    return Layer(cp.Problem(cp.Maximize(cp.trace(X)), constraints), [F, cost, cap], [X])
 
 
 def _solve_lmi(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
@@ -58,7 +62,7 @@ def _solve_lmi(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
     states, inputs = B.shape
     layer = gain_layer(states, inputs)
 
-    def solve(problem: tuple[Matrix, ...], guess: Matrix, precise: bool) -> Matrix:
+    def solve(problem: tuple[Matrix, ...], guess: Matrix, precise: bool) -> tuple[Matrix, Array]:
         guess = lax.stop_gradient(guess)
         A, B, Q, R = problem
         fixed_A, fixed_B, fixed_R = lax.stop_gradient((A, B, R))
@@ -67,17 +71,24 @@ def _solve_lmi(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
         to_u = solve_upper(cholesky(fixed_R + fixed_B.T @ guess @ fixed_B).T, jnp.eye(inputs, dtype=A.dtype))
         feedback = lq_gain(fixed_A, fixed_B, fixed_R, guess) @ to_x
         x, u = jnp.hstack([to_x, jnp.zeros_like(B)]), jnp.hstack([feedback, to_u])
-        (X,) = layer(T @ (A @ x + B @ u), x.T @ Q @ x + u.T @ R @ u, precise=precise)
-        return T.T @ X @ T
+        (X,) = layer(
+            T @ (A @ x + B @ u),
+            x.T @ Q @ x + u.T @ R @ u,
+            jnp.full((1, 1), 0 if precise else 1 / _REACH, A.dtype),
+            precise=precise,
+        )
+        return T.T @ X @ T, jnp.trace(X)
 
-    def improve(_: Array, guess: Matrix) -> Matrix:
-        X = solve(lax.stop_gradient((A, B, Q, R)), guess, precise=False)
-        X = symmetric(X) + 1e-4 * guess + 10 * epsilon(A) * jnp.diag(jnp.diag(X))
-        # A solve fails when the optimum is out of the solver's range, so the next one looks further out.
-        return jnp.where(jnp.all(jnp.isfinite(cholesky(X))), X, 1e4 * guess)
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        guess, _, count = state
+        X, size = solve(lax.stop_gradient((A, B, Q, R)), guess, precise=False)
+        X = symmetric(X) + guess / _REACH + 10 * epsilon(A) * jnp.diag(jnp.diag(X))
+        solved = jnp.all(jnp.isfinite(cholesky(X)))
+        return jnp.where(solved, X, guess), ~solved | ((size < 10 * states) & (count > 0)), count + 1
 
     start = lax.stop_gradient(Q + jnp.trace(R) / jnp.sum(B**2) * jnp.eye(states, dtype=A.dtype))
-    return symmetric(solve((A, B, Q, R), lax.fori_loop(0, 3, improve, start), precise=True))
+    guess = lax.while_loop(lambda state: ~state[1] & (state[2] < _ROUGH_SOLVES), improve, (start, False, 0))[0]
+    return symmetric(solve((A, B, Q, R), guess, precise=True)[0])
 
 
 def optimal_gain(

@@ -111,8 +111,9 @@ def error_bound(
     estimator: str = "min_norm",
     throw: bool = True,
 ) -> ErrorBound:
-    """The error in `solve_sylvester` on a noisy record, and its bound (Theorem 2 of "One Equation to Rule Them All, Part II").
+    """The error in `solve_sylvester` on a noisy record, and its bound.
 
+    This is Theorem 2 of "One Equation to Rule Them All, Part II":
     `A₂ ΔΘ − ΔΘ A₁ = −R G − X₋ G ΔA₁`, so `‖ΔΘ‖_F ≤ ‖G‖_F (‖R‖₂ + ‖X₋‖₂ ‖ΔA₁‖₂) / separation`. The encapsulated noise
     `R` is whatever the true plant leaves unexplained in the record: measurement and process noise together.
 

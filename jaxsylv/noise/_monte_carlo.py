@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import InputError, PathLike, Result, StateSpace, Status, deliver, on_device
+from jaxsylv.core import InputError, PathLike, Result, StateSpace, Status, deliver, hot_kernel, on_device
 from jaxsylv.data import Record, Records, as_records
 
 from ._engine import Job, Plan, must_trace, plan_of, run, run_traced, status_of
@@ -71,7 +71,7 @@ def collect(
         return jax.tree.unflatten(jax.tree.structure(shapes), [on_device(leaf) for leaf in leaves])
 
     causes = ", ".join(f"{number:,} {Status(code).name}" for code, number in enumerate(tally.counts) if code and number)
-    warning = f"{plan.trials - succeeded:,} of {plan.trials:,} trials failed ({causes}). mean and std leave them out, which may flatter both."
+    warning = f"{plan.trials - succeeded:,} of {plan.trials:,} trials failed ({causes}). The mean and the spread leave them out."
     return {
         "status": Status.OK if succeeded else Status(int(np.argmax(tally.counts))),
         "samples": None if tally.samples is None else tree(tally.samples),
@@ -100,6 +100,9 @@ class _Mapped(Job):
 
     def __call__(self, key: Array, trials: Array) -> tuple[Any, Array]:
         return jax.vmap(lambda trial: self.one(key, trial))(trials)
+
+
+_one = hot_kernel(_Mapped.one)  # So that running a study again does not trace it again.
 
 
 def monte_carlo(
@@ -142,10 +145,12 @@ def monte_carlo(
     plan = plan_of(trials, key, memory, chunk, keep_samples, devices, checkpoint, progress)
     job = _Mapped(source_of(as_records(record), noise, plant, fresh_inputs), study, isinstance(record, Record))
     try:
-        program, (shapes, _) = jax.make_jaxpr(job.one, return_shape=True)(np.zeros(2, np.uint32), np.uint32(0))
+        program, (shapes, _) = jax.make_jaxpr(lambda *each: _one(job, *each), return_shape=True)(
+            np.zeros(2, np.uint32), np.uint32(0)
+        )
     except jax.errors.JAXTypeError as error:
         raise InputError(f"The study must be a JAX function, but it needs a concrete value:\n{error}") from None
-    sizes = plan.sizes(working_bytes(program.jaxpr), 128, 2)
+    sizes = plan.sizes(working_bytes(program.jaxpr), 128, 8)
     result = Trials(**collect(job, plan, must_trace(job, plan.key, program.consts), sizes, shapes, dict))
     return deliver(result, throw=False)
 

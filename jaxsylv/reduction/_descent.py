@@ -98,10 +98,19 @@ def advance(
         small = jnp.abs(state.loss - loss) <= tolerance * (jnp.abs(loss) if relative else 1)
         better = loss < state.least
         moved = Descent(
-            trial, loss, slope, _choose(smooth, direction, state.direction), jnp.where(uphill, 0.0, 1.0), memory, restart,
-            _choose(better, trial, state.best), jnp.minimum(loss, state.least), state.steps + counted,
-            jnp.where(counted, (state.quiet + 1) * small, state.quiet), state.reason,
-        )  # fmt: skip
+            trial,
+            loss,
+            slope,
+            _choose(smooth, direction, state.direction),
+            jnp.where(uphill, 0.0, 1.0),
+            memory,
+            restart,
+            _choose(better, trial, state.best),
+            jnp.minimum(loss, state.least),
+            state.steps + counted,
+            jnp.where(counted, (state.quiet + 1) * small, state.quiet),
+            state.reason,
+        )
         exhausted = state.length < 1e-5
         shortened = state._replace(length=jnp.where(exhausted, 0, state.length / 4))
         following = _choose(accepted, moved, shortened)

@@ -142,5 +142,5 @@ def sections_of(
     L = np.eye(1, order) if inputs == 1 else L
     turning = np.array([on_circle and not section.pinned for section in found])
     arrays: dict[str, Any] = {"start": start, "units": units, "placement": placement, "coupling": coupling, "L": L}
-    cast = {name: each.astype(dtype) for name, each in (arrays | {"steerable": steerable}).items()}
+    cast: dict[str, Any] = {name: each.astype(dtype) for name, each in (arrays | {"steerable": steerable}).items()}
     return Sections(turning=on_device(turning), **cast)

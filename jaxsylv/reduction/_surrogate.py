@@ -125,7 +125,8 @@ def _even_out(system: System, radius: float, weights: tuple[np.ndarray, np.ndarr
 
 def instability_warning(surrogate: Surrogate, model_is_stable: bool) -> str:
     """What to tell the user when the data says that the plant is unstable."""
-    found = f"The data says that the plant is unstable or marginally stable: it has a pole of radius {surrogate.system.radius:.5g}."
+    radius = surrogate.system.radius
+    found = f"The data says that the plant is unstable or marginally stable: it has a pole of radius {radius:.5g}."
     if model_is_stable:
         return f"{found} This model is stable, so it does not describe that mode."
     return f"{found} The model is not asymptotically stable either; pass stable=True to insist on a stable one."

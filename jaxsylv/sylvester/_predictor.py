@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import Matrix, column_norms, epsilon, factorise, kernel, solve_upper
+from jaxsylv.core import Matrix, column_norms, condense, epsilon, factorise, kernel, replace, solve_upper
 from jaxsylv.data import (
     Compressed,
     Layout,
@@ -35,6 +35,7 @@ class Predictor(eqx.Module):
 
     Attributes:
         triangle: The triangular factor of the columns. `‖triangle⁻ᵀ φ‖` is the norm of the `G` that produces `φ`.
+        input_triangle: The same for the inputs' columns alone.
         leftover: A factor of the residual's Gram matrix.
         spread: Per channel, its size about the mean.
         shocks: For the instrumental estimator, samples of `triangle @ (error of theta)`.
@@ -43,6 +44,7 @@ class Predictor(eqx.Module):
     data: Compressed
     theta: Float[Array, "regressors targets"]
     triangle: Float[Array, "width width"]
+    input_triangle: Float[Array, "lagged_inputs lagged_inputs"]
     leftover: Float[Array, "rows targets"]
     spread: Float[Array, " channels"]
     shocks: Float[Array, "shifts regressors targets"] | None = None
@@ -82,6 +84,22 @@ class Predictor(eqx.Module):
         count = self.layout.regressors
         return solve_upper(self.triangle[:count, :count], regressors, transposed=True)
 
+    def excitation(self, regressors: Array, weights: Array) -> Float[Array, ""]:
+        """How strongly the data holds the least excited of some steady states `φ`: `‖φ‖ / ‖G‖`.
+
+        The inputs are also judged alone, since noise on the outputs would let any steady state seem to be there.
+        """
+        inputs, tiny = regressors[self.layout.input_columns], jnp.finfo(self.theta.dtype).tiny
+        own = solve_upper(self.input_triangle, inputs, transposed=True)
+        return jnp.min(
+            jnp.stack(
+                [
+                    (column_norms(phi) + tiny) / (column_norms(G) + tiny)
+                    for phi, G in ((regressors, weights), (inputs, own))
+                ]
+            )
+        )
+
 
 def polynomials(theta: Any, layout: Layout, xp: Any = jnp) -> tuple[Any, Any]:
     """See `Predictor.polynomials`."""
@@ -117,13 +135,14 @@ def fit_predictor(records: tuple[Record, ...], layout: Layout, offsets: bool = T
     leftover = columns[:, count:] - columns[:, :count] @ theta
     first = np.unique(layout.columns[0], return_index=True)[1]
     spread = jnp.maximum(column_norms(columns[:, first]), epsilon(factor))
-    predictor = Predictor(data, theta, triangle, leftover, spread)
+    of_inputs = condense(with_ridge(lax.stop_gradient(columns[:, layout.input_columns])))
+    predictor = Predictor(data, theta, triangle, of_inputs, leftover, spread)
     if not layout.older:
         return predictor
     scores = _shifted_scores(*lax.stop_gradient((records, predictor)))
     whitened = jax.vmap(lambda score: solve_upper(lax.stop_gradient(instruments), score, transposed=True))(scores)
     shocks = jax.vmap(predictor.weights)(lax.stop_gradient(factor[:, :count]).T @ whitened)
-    return Predictor(data, theta, triangle, leftover, spread, jnp.where(predictor.exact, 0, shocks))
+    return replace(predictor, shocks=jnp.where(predictor.exact, 0, shocks))
 
 
 def _shifted_scores(records: tuple[Record, ...], predictor: Predictor) -> Float[Array, "shifts instruments targets"]:

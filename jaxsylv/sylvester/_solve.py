@@ -155,7 +155,7 @@ def _solve(
     size, tiny = jnp.linalg.norm(needed[:states]), jnp.finfo(A.dtype).tiny
     typical = jnp.linalg.norm(needed[states:] / frozen.spread[: layout.inputs, None]) * jnp.max(frozen.spread[-states:])
     uncertainty = lax.stop_gradient(jnp.sqrt(jnp.sum(errors**2) / len(draws)) / jnp.maximum(size, typical + tiny))
-    excitation = (jnp.linalg.norm(needed) + tiny) / (jnp.linalg.norm(weights) + tiny)
+    excitation = frozen.excitation(needed, weights)
     judged = verdict(frozen, excitation, uncertainty, size / (typical + tiny))
 
     forcing = None

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxsylv.core import column_norms, map_points, solve
+from jaxsylv.core import map_points, solve
 from jaxsylv.data import Layout
 
 from ._min_norm import min_norm_forcing
@@ -124,7 +124,7 @@ def expand(
         weights = frozen.weights(needed)
         weights = jnp.where((jnp.arange(depth) <= order)[:, None], weights, 0)
         error = jnp.sqrt(_variance(frozen, weights, response))
-        excitation = jnp.min(column_norms(needed[:, 0]) / column_norms(weights[:, 0]))
+        excitation = frozen.excitation(needed[:, 0], weights[:, 0])
         sizes = jnp.max(jnp.where((jnp.arange(depth) <= order)[:, None, None], jnp.abs(readout @ series), 0), axis=0)
         reference = jnp.maximum(jnp.maximum(sizes, typical), jnp.finfo(error.dtype).tiny)
         gain = jnp.max(jnp.abs(readout @ series[0]) / jnp.maximum(typical, jnp.finfo(error.dtype).tiny))

@@ -23,11 +23,12 @@ def verdict(
         gain: The answer's size relative to the plant's typical gain.
     """
     eps, misfit = epsilon(predictor.theta), predictor.misfit
-    typical = jnp.min(predictor.spread[: predictor.layout.inputs])
+    # What is left of a constant input is rounding, which must not pass for its typical size.
+    typical = jnp.maximum(jnp.min(predictor.spread[: predictor.layout.inputs]), eps**0.5)
     # Clean data promises an exact answer; noisy data, one that is larger than its error.
     tolerance = jnp.clip(100 * jnp.sqrt(misfit), 1e-5, 1.0)
     undetermined = ~(uncertainty < tolerance)
-    absent = excitation < 10 * eps
+    absent = excitation < 100 * eps
     drowned = (excitation < 1e-3 * typical) & (excitation < 3 * misfit)
     on_pole = undetermined & ~(gain < jnp.minimum(1e3, 0.3 / misfit))
     finite = jnp.all(jnp.isfinite(predictor.data.factor))

@@ -5,11 +5,11 @@ import sys
 
 import numpy as np
 import pytest
-from truth import exo_record, h2_error, radius, record_of, regulation
 from typer.testing import CliRunner
 
 import jaxsylv as js
 from jaxsylv.cli._app import app
+from truth import exo_record, h2_error, radius, record_of, regulation
 
 PLANT = js.plants.two_modes()
 

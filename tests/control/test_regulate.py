@@ -1,9 +1,9 @@
 import jax
 import numpy as np
 import pytest
-from truth import exo_record, exports_for_cuda, matrices, radius, regulation
 
 import jaxsylv as js
+from truth import exo_record, exports_for_cuda, matrices, radius, regulation
 
 REACTOR, S = js.plants.reactor()
 WAVE = js.exosystem(1, constant=True, frequencies=[0.7])
@@ -50,7 +50,7 @@ def test_the_routes_agree_the_loop_simulates_and_the_papers_lmis_hold(states, rn
             xi.append(Ac @ xi[-1] + Bc[:, -1:] @ error)
         (_, Kx), (upsilon, Kz) = design.stages
         for Z, V, gain, Q in zip(
-            (X, xi - X @ upsilon.T), (U, U - X[:-1] @ Kx.T), (Kx, Kz), design.q_matrices(record), strict=True
+            (X, np.array(xi) - X @ upsilon.T), (U, U - X[:-1] @ Kx.T), (Kx, Kz), design.q_matrices(record), strict=True
         ):
             before, after = Z[:-1].T @ Q, Z[1:].T @ Q
             assert (

@@ -3,6 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+
+import jaxsylv as js
 from truth import (
     cascade,
     directional_derivatives,
@@ -13,8 +15,6 @@ from truth import (
     radius,
     record_of,
 )
-
-import jaxsylv as js
 
 PLANT = js.plants.random(4, 2, radius=1.2)
 

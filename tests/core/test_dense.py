@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,11 +7,16 @@ import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from truth import directional_derivatives, output_of, radius, run_python
 
 from jaxsylv import core
+from truth import directional_derivatives, output_of, radius, run_python
 
 seeds = st.integers(0, 2**31)
+
+
+@functools.cache
+def batched_solve(axes):
+    return jax.jit(jax.vmap(core.solve, axes))
 
 
 @given(seeds, st.sampled_from([1, 5, 20]))
@@ -18,9 +25,7 @@ def test_solve_agrees_with_numpy_however_it_is_batched(seed, size):
     A, B = rng.standard_normal((3, size, size)), rng.standard_normal((3, size, 2)) + 1j
     A[:, 0, 0] *= size == 1
     for axes, arguments in (((0, 0), (A, B)), ((None, 0), (A[0], B)), ((0, None), (A, B[0]))):
-        np.testing.assert_allclose(
-            jax.jit(jax.vmap(core.solve, axes))(*arguments), np.linalg.solve(*arguments), rtol=1e-7
-        )
+        np.testing.assert_allclose(batched_solve(axes)(*arguments), np.linalg.solve(*arguments), rtol=1e-7)
 
 
 @given(seeds)

@@ -2,9 +2,9 @@ import control
 import numpy as np
 import pytest
 import scipy.signal
-from truth import matrices
 
 import jaxsylv as js
+from truth import matrices
 
 
 @pytest.fixture

@@ -2,10 +2,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from truth import record_of
 
 import jaxsylv as js
 from jaxsylv.data import Layout, compress, input_spectrum
+from truth import record_of
 
 
 def test_lists_jax_and_pandas_are_accepted_and_copied():

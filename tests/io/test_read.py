@@ -8,9 +8,9 @@ import openpyxl
 import pandas as pd
 import pytest
 import scipy.io
-from truth import outside
 
 import jaxsylv as js
+from truth import outside
 
 U, Y = np.array([1.5, -2.25, 1234.5, 0.125, 3, 4]), np.array([0.5, 1.125, -7.75, 2e-5, 5, 6])
 ROWS = [(f"{0.1 * index:.1f}", f"{u}", f"{y}") for index, (u, y) in enumerate(zip(U, Y, strict=True))]

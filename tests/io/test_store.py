@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from truth import matrices
 
 import jaxsylv as js
+from truth import matrices
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])

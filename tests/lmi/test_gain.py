@@ -33,7 +33,7 @@ def test_gradients_through_large_cones_match_finite_differences_even_when_tiny(r
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(size)))(
         A + 1e-4 * np.array([0, 0, 1, -1])[:, None, None] * np.cos(A), np.array([1, 1e-12, 1, 1])
     )
-    assert np.sum(gradients[0] * np.cos(A)) == pytest.approx((values[2] - values[3]) / 2e-4, rel=1e-5)
+    assert np.sum(gradients[0] * np.cos(A)) == pytest.approx(float(values[2] - values[3]) / 2e-4, rel=1e-5)
     np.testing.assert_allclose(gradients[1], 1e-12 * gradients[0], rtol=1e-6)
 
 
@@ -41,8 +41,10 @@ def test_the_callback_agrees_with_cvxpylayers_own_call(rng):
     A, B = 0.8 * np.linalg.qr(rng.standard_normal((2, 2)))[0], rng.standard_normal((2, 1))
     layer, F, weight = gain_layer(2, 1), np.hstack([A, B]), rng.standard_normal((2, 2))
     assert gain_layer(2, 1) is layer
-    ours = jax.value_and_grad(lambda F: jnp.sum(weight * layer(F, jnp.eye(3), precise=True)[0]))(F)
+    ours = jax.value_and_grad(lambda F: jnp.sum(weight * layer(F, jnp.eye(3), jnp.zeros((1, 1)), precise=True)[0]))(F)
     settings = {"eps": 1e-10, "mode": "dense"}
-    theirs = jax.value_and_grad(lambda F: jnp.sum(weight * layer.layer(F, jnp.eye(3), solver_args=settings)[0]))(F)
+    theirs = jax.value_and_grad(
+        lambda F: jnp.sum(weight * layer.layer(F, jnp.eye(3), jnp.zeros((1, 1)), solver_args=settings)[0])
+    )(F)
     np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-7)
     np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-5)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
-from truth import output_of, record_of, run_python
 
 import jaxsylv as js
 from jaxsylv.noise._random import threefry
+from truth import output_of, record_of, run_python
 
 QUIET = js.Record(np.sin(np.arange(50.0)), np.zeros((50, 2)), np.zeros((51, 1)))
 
@@ -51,7 +51,7 @@ def test_noise_has_the_distribution_asked_for():
     )
     assert set(draws(js.Noise(y=2, sampler=lambda key, shape: jax.random.rademacher(key, shape))).ravel()) == {-2, 2}
     noisy = draws(js.Noise.from_snr(u=20), study=lambda record: record.u)
-    assert np.std(noisy - QUIET.u) == pytest.approx(0.1 * np.std(QUIET.u), rel=0.02)
+    assert np.std(noisy - QUIET.u) == pytest.approx(0.1 * float(QUIET.u.std()), rel=0.02)
 
 
 def test_process_noise_and_fresh_inputs_pass_through_the_plant(rng):
@@ -98,9 +98,8 @@ def test_failures_are_counted_and_the_summary_matches_the_samples():
         and summary.samples is None
     )
     for name, samples in whole.samples.items():
-        assert [summary.mean[name], summary.std[name]] == pytest.approx(
-            [samples[good].mean(), samples[good].std(ddof=1)]
-        )
+        np.testing.assert_allclose(summary.mean[name], samples[good].mean())
+        np.testing.assert_allclose(summary.std[name], samples[good].std(ddof=1))
 
 
 def test_resuming_refuses_other_settings_and_mends_a_damaged_block(tmp_path):
@@ -132,11 +131,12 @@ STUDY = """
     if len(sys.argv) > 3:
         address = "127.0.0.1:" + sys.argv[3]
         jax.config.update("jax_cpu_collectives_implementation", None)
-        jax.distributed.initialize(address, 2, int(sys.argv[4]), coordinator_bind_address=address, cluster_detection_method="deactivate")
+        jax.distributed.initialize(address, 2, int(sys.argv[4]), coordinator_bind_address=address,
+        cluster_detection_method="deactivate")
     import jaxsylv as js
     record = js.Record(np.arange(4000.0), np.zeros(4000))
-    result = js.monte_carlo(lambda each: each.y.sum(), record, noise=js.Noise(y=1), trials=20_000, key=3, checkpoint=sys.argv[1])
-    np.save(sys.argv[2], result.samples)
+    result = js.monte_carlo(lambda each: each.y.sum(), record, noise=js.Noise(y=1), trials=20_000, key=3,
+    checkpoint=sys.argv[1]) np.save(sys.argv[2], result.samples)
 """
 
 

@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from truth import directional_derivatives, exports_for_cuda, matrices, record_of, relative, true_moments
 
 import jaxsylv as js
 from jaxsylv.noise._bounds import separation
+from truth import directional_derivatives, exports_for_cuda, matrices, record_of, relative, true_moments
 
 PLANT, POINTS = js.plants.two_modes(), np.exp(1j * np.array([0.1, 0.4, 0.4]))
 NOISE = js.Noise(u=0.01, y=0.05)

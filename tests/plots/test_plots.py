@@ -3,9 +3,9 @@ import io
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from truth import matrices, record_of, true_moments
 
 import jaxsylv as js
+from truth import matrices, record_of, true_moments
 
 PLANT = js.plants.two_modes()
 

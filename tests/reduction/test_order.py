@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from truth import h2_error, matrices, outside, outside_model, radius, record_of, relative, simulate, true_moments
 
 import jaxsylv as js
+from truth import h2_error, matrices, outside, outside_model, radius, record_of, relative, simulate, true_moments
 
 PLANT = js.plants.two_modes()
 

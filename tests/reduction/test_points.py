@@ -1,9 +1,9 @@
 import jax
 import numpy as np
 import pytest
-from truth import exports_for_cuda, h2_error, matrices, radius, record_of, relative, true_moments
 
 import jaxsylv as js
+from truth import exports_for_cuda, h2_error, matrices, radius, record_of, relative, true_moments
 
 HEAT, POINTS = js.plants.heat(), js.plants.heat_points()
 PLANT = js.plants.random(9, seed=1)
@@ -65,7 +65,7 @@ def test_the_gradient_through_the_lmi_reaches_the_points(rng):
     record, start, direction = record_of(PLANT, 200, rng), np.array(FOUR), np.array([1, 0.5, 0.3 + 0.2j])
     both = jax.jit(jax.value_and_grad(lambda points: js.reduce(record, points, gain="lmi", like=start).error))
     numerical = (both(start + 1e-5 * direction)[0] - both(start - 1e-5 * direction)[0]) / 2e-5
-    assert np.sum(both(start)[1] * direction).real == pytest.approx(numerical, rel=1e-5)
+    assert np.sum(both(start)[1] * direction).real == pytest.approx(float(numerical), rel=1e-5)
 
 
 def test_the_fitted_model_exports_for_cuda(rng):

@@ -2,9 +2,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from truth import h2_error, radius, record_of, relative, true_moments
 
 import jaxsylv as js
+from truth import h2_error, radius, record_of, relative, true_moments
 
 HEAT, START = js.plants.heat(), [1.03, 1.1, 1.2 * np.exp(0.2j)]
 RECORD = js.plants.experiment(HEAT, 1000)
@@ -40,7 +40,7 @@ def test_many_starts_a_band_and_a_decay_rate(capsys):
         relative(
             true_moments(js.tune(RECORD, START, "riccati", starts=3, **options).model, nodes), true_moments(HEAT, nodes)
         )
-        for options in ({}, {"band": (2, 5)}, {"weight": lambda frequencies: frequencies**2})
+        for options in ({}, {"band": (2, 5)}, {"weight": lambda frequencies: 1 / (1 + (frequencies - 3.5) ** 8)})
     ]
     assert max(errors[1:]) < errors[0] / 2
 
@@ -58,10 +58,10 @@ def test_pinned_points_the_circle_and_directions(rng):
 
 def test_a_users_objective_under_a_reckless_optimiser_is_never_worse_than_its_start():
     def objective(model):
-        return jnp.abs(model.transfer([0.9 + 0.3j]) - true_moments(HEAT, [0.9 + 0.3j])).sum()
+        return (jnp.trace(model.A) - 1.5) ** 2
 
     result = js.tune(RECORD, [1.05, 1.3], "riccati", objective=objective, optimiser=optax.adam(3.0), steps=15)
-    assert objective(result.model) == pytest.approx(result.loss) == result.history.min()
+    assert float(objective(result.model)) == pytest.approx(float(result.loss)) and result.loss == result.history.min()
     assert np.any(np.diff(result.history) > 0) and radius(result.model.A) < 1
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from truth import directional_derivatives, exports_for_cuda, record_of, relative, simulate, true_moments
 
 import jaxsylv as js
 from jaxsylv.data import Layout, compress
+from truth import directional_derivatives, exports_for_cuda, record_of, relative, simulate, true_moments
 
 MIXED = [np.exp(0.7j)] * 3 + [1.7] * 3 + [0.5 + 0.3j] * 3 + [-0.35, np.exp(-0.7j)]
 CIRCLE = np.exp(1j * np.array([0.1, 0.4, 1.3]))
@@ -72,7 +72,6 @@ def test_min_norm_moments_are_the_papers(rng):
         (np.sin(0.9 * np.arange(300)), CIRCLE, 4, "does not excite"),
         (None, [1, 0.9 * np.exp(0.4j), 2], None, r"z = 0.828955\+0.350477i.*on a pole"),
         (None, CIRCLE, 3, "lag is too short"),
-        (None, [0.01, 0.02, 0.03], 30, "does not"),
         (None, CIRCLE, 150, "there are 300, but 453 are needed"),
     ],
 )
@@ -80,6 +79,12 @@ def test_failures_name_their_cause(u, points, lag, words, rng):
     u = rng.standard_normal((300, 1)) if u is None else u[:, None]
     with pytest.raises(js.DataError, match=words):
         js.moments(js.Record(u, simulate(PLANT, u, np.ones(4))[0]), points, lag)
+
+
+@pytest.mark.parametrize("u", [np.ones(300), np.sin(0.9 * np.arange(300))])
+def test_output_noise_does_not_pass_for_excitation(u, rng):
+    y = simulate(PLANT, u[:, None])[0] + 0.1 * rng.standard_normal((300, 1))
+    assert list(js.moments(js.Record(u, y), CIRCLE, 8, throw=False).point_status) == [js.Status.NOT_EXCITED] * 3
 
 
 def test_a_sinusoid_determines_its_own_frequency_but_no_other_even_when_rounded():

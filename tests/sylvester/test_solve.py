@@ -5,9 +5,9 @@ import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from truth import directional_derivatives, exports_for_cuda, matrices, record_of, relative
 
 import jaxsylv as js
+from truth import directional_derivatives, exports_for_cuda, matrices, record_of, relative
 
 A1 = np.array([[1.5, 1, 0], [0, 1.5, 0], [0, 0, -1.7]])
 C1 = np.array([[1.0, 0, 1], [0, 2, -1]])
