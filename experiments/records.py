@@ -46,7 +46,7 @@ def sippy(name: str) -> Method:
 
 def era(u: np.ndarray, y: np.ndarray, order: int) -> js.StateSpace:
     markov = control.markov(y.T, u.T, min(60, len(u) // (3 * u.shape[1]))).reshape(y.shape[1], u.shape[1], -1)
-    return js.StateSpace.from_control(control.eigensys_realization(markov, order)[0])
+    return js.StateSpace.from_control(control.eigensys_realization(markov, order, *2 * [(markov.shape[2] - 1) // 2])[0])
 
 
 METHODS: dict[str, Method] = {

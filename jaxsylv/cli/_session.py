@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+import importlib
 import io
 import json
 import os
 import re
 import sys
 import textwrap
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,7 +20,7 @@ import numpy as np
 import typer
 
 import jaxsylv
-from jaxsylv.core import InputError, JaxsylvError, JaxsylvWarning, StateSpace, atomic_write
+from jaxsylv.core import InputError, JaxsylvError, JaxsylvWarning, StateSpace, atomic_write, keep_programs_in
 from jaxsylv.data import Record, as_records
 from jaxsylv.io import FORMAT_VERSION, encode, plain, read_record
 
@@ -76,6 +78,8 @@ class Session:
     force: bool
 
     def __enter__(self) -> "Session":
+        # Matplotlib loads while XLA and LAPACK, which leave the interpreter free, do the work.
+        self._loading = threading.Thread(target=importlib.import_module, args=["matplotlib.figure"])
         self._guard = self._guarded()
         self._guard.__enter__()
         return self
@@ -124,7 +128,10 @@ class Session:
         options = {
             name: getattr(self, name) for name in ("states", "time", "dt", "gaps", "decimal", "encoding", "sheet")
         }
-        return list(as_records(read_record(self.files, self.inputs, self.outputs, **options)))
+        records = list(as_records(read_record(self.files, self.inputs, self.outputs, **options)))
+        if self.out is not None:
+            self._loading.start()
+        return records
 
     def finish(
         self,
@@ -149,6 +156,8 @@ class Session:
         if self.out is None:
             print(f"{'':<12}Nothing was written. Pass --out DIR for the results and plots.")
             return
+        if self._loading.is_alive():
+            self._loading.join()
         import matplotlib
 
         matplotlib.use("Agg")
@@ -199,9 +208,11 @@ def listing(values: Any, most: int = 12) -> str:
 
 
 def _use_compilation_cache() -> None:
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        jax.config.update("jax_compilation_cache_dir", os.path.join(home, "jaxsylv"))
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.path.join(home, "jaxsylv")
+    jax.config.update("jax_compilation_cache_dir", folder)
+    if "://" not in folder:
+        keep_programs_in(Path(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 

@@ -20,7 +20,7 @@ from ._arrays import (
     known,
     on_device,
 )
-from ._compile import cores, hot_kernel, in_any_thread, kernel, one_thread, side_by_side
+from ._compile import cores, hot_kernel, in_any_thread, is_transformed, kernel, one_thread, side_by_side, stored
 from ._convert import hold
 from ._dense import (
     column_norms,
@@ -38,6 +38,7 @@ from ._dense import (
 )
 from ._files import PathLike, atomic_write
 from ._linalg import Matrix, cholesky, condense, factorise, host_triangle, only_if, serial, solve, solve_upper, triangle
+from ._programs import keep_programs_in
 from ._progress import progress_bar
 from ._result import Result, deliver, first_failure, nan_unless, replace
 from ._statespace import StateSpace, channel_names
@@ -84,6 +85,8 @@ __all__ = [
     "in_any_thread",
     "is_stable",
     "is_traced",
+    "is_transformed",
+    "keep_programs_in",
     "kernel",
     "known",
     "lq_gain",
@@ -104,6 +107,7 @@ __all__ = [
     "solve_small_sylvester",
     "solve_stein",
     "solve_upper",
+    "stored",
     "sylvester_operator",
     "symmetric",
     "triangle",

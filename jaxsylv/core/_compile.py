@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ._arrays import default_float, is_traced
+from ._programs import run_stored
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -27,13 +28,32 @@ def hot_kernel(function: Callable[P, T], **options: Any) -> Callable[..., T]:
 
     It takes NumPy arrays wherever its signature says JAX ones.
     """
+    return eqx.filter_jit(_in_full_precision(function), **options)
 
+
+def _in_full_precision(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def precise(*args: P.args, **kwargs: P.kwargs) -> T:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
-    return eqx.filter_jit(precise, **options)
+    return precise
+
+
+def stored(function: Callable[P, T], hot: bool = False) -> Callable[..., T]:
+    """A kernel of `jaxsylv reduce`, whose traced form the command keeps on disk. It takes no keywords."""
+    compiled = (hot_kernel if hot else kernel)(function)
+    precise = _in_full_precision(function)
+
+    @functools.wraps(function)
+    def dispatch(*args: Any) -> T:
+        quick = not hot and _favours_compile_time(args)
+        result = (
+            None if is_transformed(args) else run_stored(precise, args, {"compiler_options": _QUICK} if quick else {})
+        )
+        return compiled(*args) if result is None else result
+
+    return dispatch
 
 
 def kernel(function: Callable[P, T]) -> Callable[..., T]:
@@ -42,13 +62,20 @@ def kernel(function: Callable[P, T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves = jax.tree.leaves((args, kwargs))
-        # Only the outermost compilation takes options. Inside one, even a constant comes back traced.
-        outermost = not is_traced(leaves, jax.device_put(np.False_))
-        small = outermost and sum(getattr(leaf, "size", 0) for leaf in leaves) < _SMALL
-        return (quick if small and _quick_works() else optimised)(*args, **kwargs)
+        return (quick if _favours_compile_time((args, kwargs)) else optimised)(*args, **kwargs)
 
     return dispatch
+
+
+def is_transformed(*trees: Any) -> bool:
+    """Whether these values are traced, or an enclosing `jit` is: inside one, even a constant comes back traced."""
+    return is_traced(trees, jax.device_put(np.False_))
+
+
+def _favours_compile_time(arguments: Any) -> bool:
+    # Only the outermost compilation takes options.
+    small = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)) < _SMALL
+    return small and not is_transformed(arguments) and _quick_works()
 
 
 @functools.cache

@@ -21,7 +21,7 @@ CLIFF = 300
 
 _LADDER = (64, 256, 512)
 _MOST_COLUMNS = 1300
-_MOST_ENTRIES = 8_000_000
+_MOST_ENTRIES = 3_000_000
 _CHEAP = 3e8  # rows × columns², for a factorisation that is worth doing on the off chance
 
 
@@ -148,7 +148,11 @@ def _profile(records: Sequence[Record], layout: Layout, offsets: bool) -> LagPro
     best = 1 + int(np.argmin(criterion[1:]))
     last = len(used) - 1
     if residuals[1:].min() > max(eps ** (2 / 3), 30 * eps):
-        best = min(int(np.ceil(1.25 * best)), last, max(best, longest_lag(records, layout, offsets, 3)))
+        # The best lag grows as the log of the length, and a long record was judged on a share of its rows.
+        thinned = np.log(max(sum(map(layout.rows, records)), 2)) / np.log(max(rows, 2)) if rows > 1000 else 1
+        best = min(
+            int(np.ceil(1.25 * round(thinned, 1) * best)), last, max(best, longest_lag(records, layout, offsets, 3))
+        )
         return LagProfile(residuals, best, best, clean=False)
     level = max(residuals[best], eps)
     # A plant of low order shows as a cliff. Past it the residual drifts down a little as rounding averages out.

@@ -105,13 +105,14 @@ def seconds_of(table: Table, index: int, decimal: str | None) -> tuple[np.ndarra
     times, unit = numbers_of(table, index, decimal).astype(float), _unit(column)
     if unit.strip("- "):
         return times * seconds_per(unit, table.source), []
-    steps = np.diff(times[np.isfinite(times)])
-    counted = (
-        "stamp" in column.name.lower() and len(steps) and np.median(steps) >= 5 and np.all(steps == np.round(steps))
-    )
-    return times, [
-        f"{table.source}: column {column.name!r} names no unit, so it is taken as seconds. If it is not, pass dt."
-    ] * bool(counted)
+    finite = times[np.isfinite(times)]
+    step = np.median(np.diff(finite)) if len(finite) > 1 else 0
+    counted = "stamp" in column.name.lower() and step >= 5 and np.all(finite == np.round(finite))
+    if counted or (0 < step < 0.05 and 30_000 < finite[0] < 60_000):
+        likely = "milliseconds" if counted else "a spreadsheet's count of days"
+        doubt = f"column {column.name!r} names no unit, so it is taken as seconds, but it may be {likely}"
+        return times, [f"{table.source}: {doubt}. If so, pass dt."]
+    return times, []
 
 
 def _from_stamps(table: Table, column: Column) -> np.ndarray:

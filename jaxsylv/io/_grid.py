@@ -1,5 +1,6 @@
 """From rows of cells to a table: finding the header among titles, comments, units and footers."""
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -10,8 +11,10 @@ from jaxsylv.core import InputError
 from ._cells import is_missing, is_value
 from ._table import MAX_TABLE_COLUMNS, Column, Table, plain
 
-Row = tuple[int, Sequence[Any]]
+Cells = Sequence[Any]
+Row = tuple[int, Cells]
 
+_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.I)
 _UNIT = re.compile(
     r"[(\[{].*[)\]}]|[-%°]|°\s?[cfk]|\S+/\S+|[µμunmck]?(s|v|a|w|m|g|n|pa|hz|bar|l|j|nm)|sec(ond)?s?|min(ute)?s?|h(ours?)?|"
     r"deg\s?[cf]?|degrees?|rad|rpm|psi|ppm|volts?|amps?|percent|pct|counts?|units?|[ckf]|hh:mm:ss\S*",
@@ -36,174 +39,123 @@ def _width(cells: Sequence[Any]) -> int:
     return width
 
 
-def table_of(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), delimiter: str | None = None) -> Table:
-    """The table in numbered rows. A comment just above the data may be its header."""
-    rows = [row for row in rows if _width(row[1])]
-    sample = [cells for _, cells in sample_of(rows) if any(map(is_value, cells))] or [
-        cells for _, cells in rows[:1000] if any(map(is_value, cells))
-    ]
-    if not sample:
-        raise InputError(f"{source} holds no rows of numbers. Check that it is the log, and not empty.")
-    width = Counter(map(_width, sample)).most_common(1)[0][0]
-    if max(map(len, sample)) > MAX_TABLE_COLUMNS:
-        raise InputError(
-            f"{source} has over {MAX_TABLE_COLUMNS:,} columns, which is the limit. If "
-            "it holds a sample per column, it is "
-            "transposed: save it with a sample per row."
-        )
-    numeric = [
-        index
-        for index in range(width)
-        if 2 * sum(index < len(cells) and is_value(cells[index]) for cells in sample) > len(sample)
-    ]
-
-    def values_in(cells: Sequence[Any]) -> int:
-        return sum(index < len(cells) and is_value(cells[index]) for index in numeric)
-
-    def is_data(cells: Sequence[Any]) -> bool:
-        return all(index < len(cells) and (is_value(cells[index]) or is_missing(cells[index])) for index in numeric)
-
-    first = next((place for place, (_, cells) in enumerate(rows) if values_in(cells) == len(numeric)), 0)
-    first += _counts_columns(rows[first][1], rows[first + 1 : first + 4])
-    labels = [
-        place
-        for place in range(first)
-        if (not values_in(rows[place][1]) and not is_data(rows[place][1]))
-        or _counts_columns(rows[place][1], rows[first : first + 3])
-    ]
-    header, units, start = _header(rows, labels, numeric, width)
-    if header is None:
-        above = [
-            cells
-            for line, cells in comments
-            if line < rows[first][0] and _width(cells) == width and not values_in(cells)
-        ]
-        both = len(above) > 1 and _is_units(above[-1])
-        header, units = (above[-2], above[-1]) if both else (above[-1] if above else (), ())
-        start = first
-        while (
-            start
-            and len(rows[start - 1][1]) >= width
-            and (
-                is_data(rows[start - 1][1])
-                and values_in(rows[start - 1][1])
-                or 2 * values_in(rows[start - 1][1]) > len(numeric)
-            )
-        ):
-            start -= 1
-        if (
-            labels
-            and not header
-            and delimiter == ","
-            and 1 < _width(rows[labels[-1]][1]) < width
-            and not any("." in cell for cells in sample for cell in cells)
-        ):
-            raise InputError(
-                f"{source}: line {rows[labels[-1]][0]} names {_width(rows[labels[-1]][1])} "
-                f"columns, but the rows have {width}. If "
-                "commas are both separators and decimal marks, the file is ambiguous: save it with semicolons."
-            )
-    stop = len(rows)
-    while stop > start + 1 and not values_in(rows[stop - 1][1]) and not is_data(rows[stop - 1][1]):
-        stop -= 1
-
-    body, count = rows[start:stop], max(width, _width(header))
-    if not header:
-        count = max(
-            count,
-            Counter(map(len, sample)).most_common(1)[0][0]
-            if any(_width(cells) > width for cells in sample[:-1]) and len(set(map(len, sample))) == 1
-            else 0,
-        )
-    for line, cells in body:
-        if (
-            len(cells) > count
-            and _width(cells) > count
-            and (is_value(cells[count]) or is_value(cells[_width(cells) - 1]))
-        ):
-            raise InputError(
-                f"{source}: line {line} has {_width(cells)} values, where the table "
-                f"has {count} columns, so they may be "
-                "shifted. Correct that line."
-            )
-        if delimiter == " " and len(cells) < width:
-            raise InputError(
-                f"{source}: line {line} has {len(cells)} of {width} values, and spaces cannot "
-                "show which is missing. Write NaN for it."
-            )
-    names, units = (
-        [plain(row[index]) if index < len(row) and _filled(row[index]) else "" for index in range(count)]
-        for row in (header, units)
-    )
-    columns = tuple(
-        Column(
-            names[index],
-            [cells[index] if index < len(cells) else "" for _, cells in body],
-            units[index],
-            _aliases(units, index),
-        )
-        for index in range(count)
-    )
-    skipped = start - bool(header and labels) - bool(any(units) and labels)
-    notes = [f"{skipped} lines above the table were skipped."] * (skipped > 0) + [
-        f"{len(rows) - stop} lines of text below it were skipped."
-    ] * (stop < len(rows))
-    return Table(source, columns, [line for line, _ in body], delimiter=delimiter, notes=tuple(notes))
-
-
-def _aliases(units: Sequence[str], index: int) -> tuple[str, ...]:
-    """Short names can pass for units under a title, so a unit that occurs once selects its column too."""
-    return (units[index],) if units[index] and units.count(units[index]) == 1 else ()
-
-
-def _is_units(cells: Sequence[Any]) -> bool:
+def _is_units(cells: Cells) -> bool:
     filled = [str(cell).strip() for cell in cells if _filled(cell)]
     return bool(filled) and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) >= len(filled)
 
 
-def _counts_columns(cells: Sequence[Any], following: Sequence[Row]) -> bool:
-    """Whether a row is `0, 1, 2, …`, which pandas writes for unnamed columns, over rows that are not whole numbers."""
-    texts = [str(cell).strip() for cell in cells if _filled(cell)]
-    fractional = any("." in str(row[len(cells) - len(texts)]) for _, row in following if len(row) >= len(cells))
-    return (
-        len(texts) > 1
-        and texts == [str(index) for index in range(len(texts))]
-        and fractional
-        and len(texts) < len(cells)
-    )
+def _is_rule(cells: Cells) -> bool:
+    """Whether a row is only dashes or the like: a ruled line, or units that are all blank."""
+    return not re.search(r"[^\s=*_+|:-]", "".join(str(cell) for cell in cells if _filled(cell)))
 
 
-def _header(rows: Sequence[Row], labels: Sequence[int], numeric: Sequence[int], width: int) -> tuple[Any, Any, int]:
-    """The header and units rows, or `None`; and the row that the data starts at."""
+@dataclasses.dataclass(frozen=True)
+class _Shape:
+    """What the rows of data look like: how many cells they fill, and which of those hold values."""
 
-    def covers(cells: Sequence[Any]) -> bool:
-        named = sum(index < len(cells) and _filled(cells[index]) for index in numeric)
-        return (
-            _width(cells) >= numeric[-1] + 1 and 2 * named >= len(numeric) and (named > 1 or len(numeric) < 3)
-            if numeric
-            else False
+    width: int
+    numeric: list[int]
+
+    @classmethod
+    def of(cls, sample: Sequence[Cells]) -> "_Shape":
+        width = Counter(map(_width, sample)).most_common(1)[0][0]
+        counts = [sum(index < len(cells) and is_value(cells[index]) for cells in sample) for index in range(width)]
+        return cls(width, [index for index, count in enumerate(counts) if 2 * count > len(sample)])
+
+    def values_in(self, cells: Cells) -> int:
+        return sum(index < len(cells) and is_value(cells[index]) for index in self.numeric)
+
+    def is_data(self, cells: Cells) -> bool:
+        """Whether each numeric cell is a value, or marked as missing."""
+        return all(
+            index < len(cells) and (is_value(cells[index]) or is_missing(cells[index])) for index in self.numeric
         )
 
-    if not labels:
-        return None, (), 0
-    start = labels[-1] + 1
-    # Rules such as "-----" are neither header nor data.
-    worded = [
-        rows[place][1]
-        for place in labels
-        if re.search(r"[^\s=*_+|:-]", "".join(map(str, filter(_filled, rows[place][1]))))
-    ]
-    if len(worded) > 1 and covers(worded[-2]) and (_is_units(worded[-1]) or not covers(worded[-1])):
-        return worded[-2], worded[-1] if _is_units(worded[-1]) else (), start
-    if worded and covers(worded[-1]):
-        return worded[-1], (), start
-    # R leaves the row names without a heading.
-    if (
-        worded
-        and width > 2
-        and _width(worded[-1]) == len(worded[-1]) == width - 1
-        and str(rows[start][1][0]).strip() == "1"
-        and "." in "".join(map(str, rows[start][1]))
+    def is_text(self, cells: Cells) -> bool:
+        return not self.values_in(cells) and (_is_rule(cells) or not self.is_data(cells))
+
+    def is_damaged_data(self, cells: Cells) -> bool:
+        """Whether a row is more like data with a bad value than like a title."""
+        values = self.values_in(cells)
+        return len(cells) >= self.width and values > 0 and (self.is_data(cells) or 2 * values > len(self.numeric))
+
+    def is_named_by(self, cells: Cells) -> bool:
+        """Whether a row of text names the columns, and is not a title."""
+        named = sum(index < len(cells) and _filled(cells[index]) for index in self.numeric)
+        enough = 2 * named >= len(self.numeric) and (named > 1 or len(self.numeric) < 3)
+        return enough and _width(cells) > max(self.numeric, default=0)
+
+
+def table_of(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), delimiter: str | None = None) -> Table:
+    """The table in numbered rows. A comment just above the data may be its header."""
+    rows = [row for row in rows if _width(row[1])]
+    samples = ([cells for _, cells in part if any(map(is_value, cells))] for part in (sample_of(rows), rows[:1000]))
+    sample = next(filter(None, samples), None)
+    if sample is None:
+        raise InputError(f"{source} holds no rows of numbers. Check that it is the log, and not empty.")
+    if max(map(len, sample)) > MAX_TABLE_COLUMNS:
+        raise InputError(
+            f"{source} has over {MAX_TABLE_COLUMNS:,} columns, which is the limit. If it holds a sample per column, "
+            "it is transposed: save it with a sample per row."
+        )
+    shape = _Shape.of(sample)
+    header, units, start = _head(source, rows, comments, shape, delimiter)
+    stop = len(rows)
+    while stop > start + 1 and (
+        shape.is_text(rows[stop - 1][1]) or _TOTAL.fullmatch(str(rows[stop - 1][1][0]).strip())
     ):
-        return ["", *worded[-1]], (), start
-    return None, (), 0
+        stop -= 1
+    body, count = rows[start:stop], max(shape.width, _width(header))
+    for line, cells in body:
+        if len(cells) > count and any(map(is_value, cells[count:])):
+            raise InputError(
+                f"{source}: line {line} has {_width(cells)} values for {count} columns. Correct that line."
+            )
+        if delimiter == " " and len(cells) < shape.width:
+            raise InputError(
+                f"{source}: line {line} has {len(cells)} of {shape.width} values, and spaces cannot show which is "
+                "missing. Write NaN for it."
+            )
+
+    names, measures = ([plain(cell) if _filled(cell) else "" for cell in row] + [""] * count for row in (header, units))
+    columns = []
+    for index in range(count):
+        # Under a title, short names can pass for units. So a unit that occurs once selects its column too.
+        aliases = (measures[index],) if measures[index] and measures.count(measures[index]) == 1 else ()
+        cells = [row[index] if index < len(row) else "" for _, row in body]
+        columns.append(Column(names[index], cells, measures[index], aliases))
+    notes = (f"The data is on lines {body[0][0]} to {body[-1][0]}.",)
+    return Table(source, tuple(columns), [line for line, _ in body], delimiter=delimiter, notes=notes)
+
+
+def _head(
+    source: str, rows: Sequence[Row], comments: Sequence[Row], shape: _Shape, delimiter: str | None
+) -> tuple[Cells, Cells, int]:
+    """The header and the units, either of which may be empty, and the row that the data starts at."""
+    first = next((place for place, (_, cells) in enumerate(rows) if shape.values_in(cells) == len(shape.numeric)), 0)
+    labels = [place for place in range(first) if shape.is_text(rows[place][1])]
+    worded = [rows[place][1] for place in labels if not _is_rule(rows[place][1])]
+    if worded:
+        start, last = labels[-1] + 1, worded[-1]
+        if len(worded) > 1 and shape.is_named_by(worded[-2]) and (_is_units(last) or not shape.is_named_by(last)):
+            return worded[-2], last if _is_units(last) else (), start
+        if shape.is_named_by(last):
+            return last, (), start
+        whole_numbers = not any("." in str(cell) for _, cells in rows[start : start + 200] for cell in cells)
+        if not whole_numbers and len(last) == shape.width - 1 > 1 and str(rows[start][1][0]).strip() == "1":
+            return ["", *last], (), start  # R leaves its column of row names without a heading.
+        if whole_numbers and delimiter == "," and 1 < _width(last) < shape.width:
+            raise InputError(
+                f"{source}: line {rows[labels[-1]][0]} names {_width(last)} columns, but the rows have {shape.width}. "
+                "If commas are both separators and decimal marks, the file is ambiguous: save it with semicolons."
+            )
+    # pandas heads unnamed columns with 0, 1, 2, …, after a blank for its index.
+    if [str(cell).strip() for cell in rows[0][1]] == ["", *map(str, range(shape.width - 1))] and shape.width > 2:
+        return (), (), 1
+    above = [cells for line, cells in comments if line < rows[first][0] and _width(cells) == shape.width]
+    above = [cells for cells in above if shape.is_text(cells)]
+    while first and shape.is_damaged_data(rows[first - 1][1]):
+        first -= 1
+    if len(above) > 1 and _is_units(above[-1]):
+        return above[-2], above[-1], first
+    return above[-1] if above else (), (), first

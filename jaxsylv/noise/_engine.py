@@ -29,7 +29,6 @@ from jaxsylv.core import (
     cores,
     hot_kernel,
     in_any_thread,
-    is_traced,
     one_thread,
     progress_bar,
 )
@@ -142,11 +141,6 @@ def run_traced(job: Job, plan: Plan, batch: int) -> tuple[Any, Array]:
         raise InputError("A study under jit, vmap or grad has no values to save. Leave checkpoint out.")
     results = run_chunk(job, plan.key, np.zeros((), np.uint32), batch, -(-plan.trials // batch) * batch)
     return jax.tree.map(lambda leaf: leaf[: plan.trials], results)
-
-
-def must_trace(*trees: Any) -> bool:
-    """Whether a study is being transformed, through its arguments or by an enclosing `jit`."""
-    return is_traced(trees, jax.device_put(np.False_))
 
 
 def run(job: Job, plan: Plan, batch: int, size: int, shapes: Any, settings: Callable[[], dict[str, Any]]) -> Tally:

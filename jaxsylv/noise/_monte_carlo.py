@@ -10,10 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import InputError, PathLike, Result, StateSpace, Status, deliver, hot_kernel, on_device
+from jaxsylv.core import (
+    InputError,
+    PathLike,
+    Result,
+    StateSpace,
+    Status,
+    deliver,
+    hot_kernel,
+    is_transformed,
+    on_device,
+)
 from jaxsylv.data import Record, Records, as_records
 
-from ._engine import Job, Plan, must_trace, plan_of, run, run_traced, status_of
+from ._engine import Job, Plan, plan_of, run, run_traced, status_of
 from ._model import Noise, source_of
 
 
@@ -71,7 +81,8 @@ def collect(
         return jax.tree.unflatten(jax.tree.structure(shapes), [on_device(leaf) for leaf in leaves])
 
     causes = ", ".join(f"{number:,} {Status(code).name}" for code, number in enumerate(tally.counts) if code and number)
-    warning = f"{plan.trials - succeeded:,} of {plan.trials:,} trials failed ({causes}). The mean and the spread leave them out."
+    failed = plan.trials - succeeded
+    warning = f"{failed:,} of {plan.trials:,} trials failed ({causes}). The mean and the spread leave them out."
     return {
         "status": Status.OK if succeeded else Status(int(np.argmax(tally.counts))),
         "samples": None if tally.samples is None else tree(tally.samples),
@@ -79,7 +90,7 @@ def collect(
         "mean": tree([mean * (1 if succeeded else np.nan) for mean in tally.means]),
         "std": tree([np.sqrt(squares / (succeeded - 1 if succeeded > 1 else np.nan)) for squares in tally.squares]),
         "trials": plan.trials,
-        "failed": plan.trials - succeeded,
+        "failed": failed,
         "counts": on_device(tally.counts),
         "warnings": (warning,) if causes else (),
     }
@@ -151,7 +162,7 @@ def monte_carlo(
     except jax.errors.JAXTypeError as error:
         raise InputError(f"The study must be a JAX function, but it needs a concrete value:\n{error}") from None
     sizes = plan.sizes(working_bytes(program.jaxpr), 128, 8)
-    result = Trials(**collect(job, plan, must_trace(job, plan.key, program.consts), sizes, shapes, dict))
+    result = Trials(**collect(job, plan, is_transformed(job, plan.key, program.consts), sizes, shapes, dict))
     return deliver(result, throw=False)
 
 

@@ -19,6 +19,7 @@ from jaxsylv.core import (
     Status,
     deliver,
     first_failure,
+    is_transformed,
     kernel,
     known,
     nan_unless,
@@ -28,7 +29,7 @@ from jaxsylv.data import Layout, Records, as_records
 from jaxsylv.sylvester import as_points, depth_of, evaluate, explain, fit_predictor, lies_inside, moments_of, set_up
 
 from ._checkpoint import digest
-from ._engine import Job, must_trace, plan_of
+from ._engine import Job, plan_of
 from ._gram import coefficients
 from ._model import Noise, Source, source_of
 from ._monte_carlo import Trials, collect
@@ -180,7 +181,7 @@ def noise_study(
     fields = collect(
         job,
         plan,
-        must_trace(job, plan.key),
+        is_transformed(job, plan.key),
         sizes,
         shapes,
         lambda: {"points": digest(points), "lag": lag, "estimator": estimator},

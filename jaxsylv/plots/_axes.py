@@ -32,9 +32,9 @@ def axes_for(ax: Any, rows: int, columns: int = 1, height: float = 2.6, **option
     return axes[0, 0].figure, axes
 
 
-def finish(axes: np.ndarray) -> None:
+def finish(axes: np.ndarray, place: str = "best") -> None:
     """Grids, and a legend on the first panel."""
     for each in axes.flat:
         each.grid(alpha=0.3)
     if axes.flat[0].get_legend_handles_labels()[0]:
-        axes.flat[0].legend(fontsize="small")
+        axes.flat[0].legend(fontsize="small", loc=place)

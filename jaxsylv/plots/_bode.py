@@ -1,5 +1,6 @@
 """Bode plots with confidence bands."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,36 @@ from jaxsylv.core import InputError, StateSpace
 from jaxsylv.reduction import System
 
 from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, plain_label
+
+_MOST_INPUTS = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class _Panel:
+    """The gain and phase axes of one input and output. Phases are drawn on the same turn as `guide`, the model's."""
+
+    gain: Any
+    phase: Any
+    dt: float
+    guide: tuple[np.ndarray, np.ndarray] | None
+
+    def _degrees(self, angles: np.ndarray, values: np.ndarray) -> np.ndarray:
+        raw = np.angle(values)
+        if self.guide is None:
+            raw[np.isfinite(raw)] = np.unwrap(raw[np.isfinite(raw)])
+            return np.degrees(raw)
+        return np.degrees(raw - 2 * np.pi * np.round((raw - np.interp(angles, *self.guide)) / (2 * np.pi)))
+
+    def line(self, angles: np.ndarray, values: np.ndarray, **style: Any) -> None:
+        self.gain.plot(angles / self.dt, np.abs(values), **style)
+        self.phase.plot(angles / self.dt, self._degrees(angles, values), **style)
+
+    def band(self, angles: np.ndarray, values: np.ndarray, radius: np.ndarray, **style: Any) -> None:
+        size, centre = np.abs(values), self._degrees(angles, values)
+        turn = np.degrees(np.where(radius < size, np.arcsin(np.minimum(radius / np.maximum(size, 1e-300), 1)), np.pi))
+        style |= {"alpha": 0.25, "linewidth": 0}
+        self.gain.fill_between(angles / self.dt, np.maximum(size - radius, size / 10), size + radius, **style)
+        self.phase.fill_between(angles / self.dt, centre - turn, centre + turn, **style)
 
 
 def bode(
@@ -18,7 +49,7 @@ def bode(
     confidence: float = 0.95,
     ax: Any = None,
 ) -> Any:
-    """Gain and phase: a row per output and a column per input, up to four inputs.
+    """Gain over phase for each of the first four outputs. Two inputs get a column each; more share one, by colour.
 
     Args:
         result: From `reduce` or `tune`, whose model is drawn over the data's response, with its points marked at their
@@ -27,104 +58,85 @@ def bode(
         dt: For bare moments, the sample time.
     """
     model = result if isinstance(result, StateSpace) else getattr(result, "model", None)
-    response = getattr(result, "response", result if hasattr(result, "standard_errors") else None)
-    if model is None and response is None:
-        raise InputError("bode takes a result of reduce, tune or moments, or a StateSpace.")
+    response: Any = getattr(result, "response", result if hasattr(result, "standard_errors") else None)
+    if (model is None and response is None) or not 0 < confidence < 1:
+        raise InputError("bode takes a result of reduce, tune or moments, or a StateSpace; and a confidence under 1.")
     dt = model.dt if model is not None else dt or (reference.dt if reference is not None else 1.0)
-    systems = [
-        (each, style)
-        for each, style in (
-            (reference, {"color": "k", "label": "reference"}),
-            (model, {"color": MODEL, "label": "model", "linestyle": "-" if reference is None else "--"}),
-        )
-        if each is not None
-    ]
     points = np.asarray(result.points) if model is not None and model is not result else np.zeros(0, complex)
     marked, repeats = np.unique(np.round(np.abs(np.angle(points[points.imag >= 0])), 12), return_counts=True)
-    poles = np.zeros(0) if model is None else np.linalg.eigvals(np.asarray(model.A)).astype(complex)
-    slow = np.abs(np.log(poles[np.abs(poles) > 1e-9]))
-    given = np.zeros(0) if response is None else np.abs(np.angle(np.asarray(response.points)))
-    low = (
-        given[given > 0].min()
-        if model is None
-        else np.clip(np.min(np.r_[slow, marked[marked > 0], 0.3]) / 10, 1e-5, None)
+    angles = _angles(model, response, marked)
+    marked = np.clip(marked, angles[0], angles[-1])
+    true, own = (None if each is None else System.of(each).transfer(np.exp(1j * angles)) for each in (reference, model))
+    data = None if response is None else _measured(response, angles[0], confidence)
+    outputs, inputs = (model.D if model is not None else response.values).shape[-2:]
+    shared = inputs > 2
+    figure, axes = axes_for(
+        ax, 2 * min(outputs, MOST_PANELS), 1 if shared else inputs, 2.4 if outputs == 1 else 1.9, sharex=True
     )
-    angles = np.unique(
-        np.r_[np.geomspace(low, np.pi, 400), marked[marked >= low], np.clip(np.abs(np.angle(poles)), low, None)]
-    )
-    curves = [(System.of(each).transfer(np.exp(1j * angles)), style) for each, style in systems]
-    outputs, inputs = np.minimum((model.D if model is not None else response.values).shape[-2:], MOST_PANELS)  # type: ignore[union-attr]
-    pairs = [(row, column) for row in range(outputs) for column in range(inputs)]
-    figure, axes = axes_for(ax, 2 * outputs, inputs, 2.4 if outputs == 1 else 1.8, sharex=True)
 
-    for row, column in pairs:
-        gain, phase = axes[2 * row, column], axes[2 * row + 1, column]
-        guide = np.unwrap(np.angle(curves[-1][0][:, row, column])) if curves else None
-
-        def degrees(values: np.ndarray, at: np.ndarray, guide: Any = guide) -> np.ndarray:
-            """The phase, on the same turn as the last system's."""
-            raw = np.angle(values)
-            if guide is None:
-                raw[np.isfinite(raw)] = np.unwrap(raw[np.isfinite(raw)])
-                return np.degrees(raw)
-            return np.degrees(raw - 2 * np.pi * np.round((raw - np.interp(at, angles, guide)) / (2 * np.pi)))
-
-        if response is not None:
-            order = np.argsort(given)[np.sort(given) >= low]
-            values, radius = (
-                np.asarray(response.values)[order, row, column],
-                np.asarray(response.standard_errors)[order, row, column] * np.sqrt(-np.log1p(-confidence)),
+    for row, column in np.ndindex(len(axes) // 2, min(inputs, _MOST_INPUTS)):
+        leading = true if own is None else own
+        guide = None if leading is None else (angles, np.unwrap(np.angle(leading[:, row, column])))
+        panel = _Panel(axes[2 * row, 0 if shared else column], axes[2 * row + 1, 0 if shared else column], dt, guide)
+        colour, named = f"C{column}" if shared else MODEL, not shared or column == 0
+        if data is not None:
+            at, values, radius = data[0], data[1][:, row, column], data[2][:, row, column]
+            panel.band(
+                at, values, radius, color=colour if shared else DATA, label=f"data, {confidence:.0%} band" * named
             )
-            values = np.where(np.asarray(response.points)[order].imag < 0, values.conj(), values)
-            at, size = given[order], np.abs(values)
-            gain.fill_between(
-                at / dt,
-                np.maximum(size - radius, size / 10),
-                size + radius,
-                color=DATA,
-                alpha=0.25,
-                linewidth=0,
-                label=f"data, {confidence:.0%} band",
-            )
-            gain.plot(at / dt, size, color=DATA, linewidth=1)
-            turn = np.degrees(
-                np.where(radius < size, np.arcsin(np.minimum(radius / np.maximum(size, 1e-300), 1)), np.pi)
-            )
-            centre = degrees(values, at)
-            phase.fill_between(at / dt, centre - turn, centre + turn, color=DATA, alpha=0.25, linewidth=0)
-            phase.plot(at / dt, centre, color=DATA, linewidth=1)
-        for values, style in curves:
-            gain.plot(angles / dt, np.abs(values[:, row, column]), **style)
-            phase.plot(angles / dt, degrees(values[:, row, column], angles), **style)
+            panel.line(at, values, color=colour if shared else DATA, linewidth=0.6)
+        if true is not None:
+            panel.line(angles, true[:, row, column], color="k", label="reference" * named)
+        if model is None or own is None:
+            continue
+        source, target = plain_label(model.input_names[column]), plain_label(model.output_names[row])
+        label = f"model, from {source}" if shared else "model"
+        panel.line(angles, own[:, row, column], color=colour, label=label, linestyle="-" if true is None else "--")
+        panel.gain.set_title(f"→ {target}" if shared else f"{source} → {target}", fontsize="medium", y=1)
         for chosen, marker, label in ((repeats == 1, "^", "point"), (repeats > 1, "s", "several points")):
             if chosen.any():
-                at = np.maximum(marked[chosen], low)
-                values = curves[-1][0][np.minimum(np.searchsorted(angles, at), len(angles) - 1), row, column]
+                values = own[np.searchsorted(angles, marked[chosen]), row, column]
                 marks = {"color": POINTS, "marker": marker, "linestyle": "", "clip_on": False, "zorder": 3}
-                gain.plot(at / dt, np.abs(values), label=label, **marks)
-                phase.plot(at / dt, degrees(values, at), **marks)
-        _log_axes(gain, phase, low / dt, np.pi / dt)
-        if model is not None:
-            gain.set_title(
-                f"{plain_label(model.input_names[column])} → {plain_label(model.output_names[row])}", fontsize="medium"
-            )
-    for row in range(outputs):
-        axes[2 * row, 0].set_ylabel("gain")
-        axes[2 * row + 1, 0].set_ylabel("phase (°)")
-    for each in axes[-1]:
-        each.set_xlabel("frequency (rad/s)")
-    finish(axes)
+                panel.line(marked[chosen], values, label=label * named, **marks)
+    _label_axes(axes, angles[0] / dt, np.pi / dt)
+    finish(axes, "lower left")
     return figure
 
 
-def _log_axes(gain: Any, phase: Any, low: float, high: float) -> None:
-    """Plain tick labels and no minor ticks, which take most of the time to draw a logarithmic axis."""
-    from matplotlib.ticker import FormatStrFormatter, NullLocator
+def _angles(model: StateSpace | None, response: Any, marked: np.ndarray) -> np.ndarray:
+    """From a decade under the slowest pole or point, and through each resonance and point."""
+    if model is None:
+        given = np.abs(np.angle(np.asarray(response.points)))
+        return np.geomspace(given[given > 0].min(initial=1), np.pi, 300)
+    poles = np.linalg.eigvals(np.asarray(model.A)).astype(complex)
+    low = max(np.min(np.r_[np.abs(np.log(poles[np.abs(poles) > 1e-9])), marked[marked > 0], 0.3]) / 10, 1e-5)
+    return np.unique(np.clip(np.r_[np.geomspace(low, np.pi, 300), marked, np.abs(np.angle(poles))], low, np.pi))
 
-    gain.set(xscale="log", yscale="log", xlim=(low, high))
-    phase.set(xscale="log", xlim=(low, high))
-    bottom, top = gain.get_ylim()
-    gain.set_ylim(min(bottom, top / 30), top)
-    for axis in (gain.xaxis, gain.yaxis, phase.xaxis):
-        axis.set_minor_locator(NullLocator())
-        axis.set_major_formatter(FormatStrFormatter("%g"))
+
+def _measured(response: Any, low: float, confidence: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The moments' angles, in order, with their values on the upper half circle and the radii of their discs."""
+    points, values, errors = (np.asarray(each) for each in (response.points, response.values, response.standard_errors))
+    angles = np.abs(np.angle(points))
+    order = np.argsort(angles)[np.sort(angles) >= low * (1 - 1e-9)]
+    values = np.where(points.imag[:, None, None] < 0, values.conj(), values)
+    return angles[order], values[order], errors[order] * np.sqrt(-np.log1p(-confidence))
+
+
+def _label_axes(axes: np.ndarray, low: float, high: float) -> None:
+    """Few, plain ticks, which otherwise take most of the time to draw."""
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
+
+    for gain, phase in zip(axes[::2].flat, axes[1::2].flat, strict=True):
+        gain.set(xscale="log", yscale="log", xlim=(low, high))
+        phase.set(xscale="log", xlim=(low, high))
+        bottom, top = gain.get_ylim()
+        gain.set_ylim(min(bottom, top / 30), top)
+        phase.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        for axis in (gain.xaxis, gain.yaxis, phase.xaxis):
+            axis.set_major_locator(LogLocator(numticks=6))
+            axis.set_minor_locator(NullLocator())
+            axis.set_major_formatter(FormatStrFormatter("%g"))
+    for row, each in enumerate(axes[:, 0]):
+        each.set_ylabel("phase (°)" if row % 2 else "gain")
+    for each in axes[-1]:
+        each.set_xlabel("frequency (rad/s)")

@@ -27,7 +27,7 @@ def frequency_grid(
     start, stop = phase(np.array(band))
     wanted = start + (stop - start) * (np.arange(count) + 0.5) / count
     low, high = np.full(count, float(band[0])), np.full(count, float(band[1]))
-    for _ in range(40):
+    for _ in range(36):
         angles = (low + high) / 2
         below = phase(angles) < wanted
         low, high = np.where(below, angles, low), np.where(below, high, angles)

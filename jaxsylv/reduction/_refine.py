@@ -1,5 +1,6 @@
 """Levenberg-Marquardt on the simulation error, over all of a model's matrices."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.core import Matrix, epsilon, hot_kernel, on_device, solve
+from jaxsylv.core import Matrix, epsilon, on_device, solve, stored
 
 from ._score import Signals
 from ._systems import System, balance
@@ -34,7 +35,9 @@ def segments_of(experiments: Sequence[Signals], length: int | None = None) -> li
 
 
 def _times(matrix: Array, columns: Array) -> Array:
-    """`matrix @ columns`, written out so that each step of a scan compiles to one loop."""
+    """`matrix @ columns`, written out if small, so that each step of a scan compiles to one loop."""
+    if len(columns) > 10:
+        return matrix @ columns
     return jnp.sum(matrix.T[..., None] * columns[:, None], axis=0)
 
 
@@ -64,7 +67,7 @@ def _coefficients(basis: Matrix, targets: Array) -> Array:
     return solve(gram + jnp.diag(ridge), basis.T @ targets)
 
 
-@hot_kernel
+@functools.partial(stored, hot=True)
 def _normal_equations(system: System, directions: Array, segment: Segment) -> Matrix:
     """The Gram matrix of `[Jacobian, error]`, along some `directions` of `[A B; C D]`."""
     error, x, basis = simulate_segment(system, segment)
@@ -73,7 +76,8 @@ def _normal_equations(system: System, directions: Array, segment: Segment) -> Ma
     both, changes = jnp.vstack([system.A, system.C]), directions.transpose(2, 1, 0)
 
     def step(moved: Matrix, now: tuple[Array, Array]) -> tuple[Matrix, Matrix]:
-        following = _times(both, moved) + jnp.sum(changes * now[0][:, None, None], axis=0)
+        pushed = jnp.tensordot(now[0], changes, 1) if states > 10 else jnp.sum(changes * now[0][:, None, None], axis=0)
+        following = _times(both, moved) + pushed
         return following[:states], following[states:] * now[1]
 
     jacobian = lax.scan(step, jnp.zeros((states, len(directions)), x.dtype), (jnp.hstack([x, u]), mask))[1]

@@ -17,7 +17,7 @@ from ._starts import predicted_state_models
 from ._surrogate import host_coefficients, realise, surrogate_of
 from ._systems import System, balance, stabilised
 
-_EARLY, _STEPS, _FINALISTS, _TOLERANCE = 2, 14, 4, 1e-3
+_EARLY, _STEPS, _FINALISTS, _TOLERANCE = 2, 14, 3, 1e-3
 # Candidates are compared on at most this many samples; only the last polish sees a longer record whole.
 _BUDGET = 12_000
 _HELD_OUT_SHARE = 0.25

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import StateSpace, Status, complex_type, known, on_device, replace
+from jaxsylv.core import InputError, StateSpace, Status, complex_type, known, on_device, replace
 from jaxsylv.data import Layout, Record
 from jaxsylv.sylvester import Moments, Predictor, Setup, evaluate
 
@@ -54,8 +54,13 @@ def study_of(setup: Setup) -> Study:
     if values is None or not np.isfinite(values[0]).all():
         return Study(setup, predictor, too_short, None, None)
     theta, scale, readout = (np.asarray(value, float) for value in values[:3])
+    experiments = experiments_of(values[3], setup.layout, readout)
+    for index in np.flatnonzero(~np.any([np.ptp(y, axis=0) for _, y in experiments], axis=0)):
+        if any(np.ptp(u, axis=0).any() for u, _ in experiments):
+            name = setup.output_names[index] if setup.output_names else index
+            raise InputError(f"The output {name!r} is constant, so there is nothing to model. Leave it out.")
     system = realise(theta, scale, setup.layout, readout, np)
-    surrogate = surrogate_of(system, experiments_of(values[3], setup.layout, readout))
+    surrogate = surrogate_of(system, experiments)
     return Study(setup, predictor, too_short, system, surrogate)
 
 
@@ -120,12 +125,14 @@ def coverage_warnings(response: Moments, dt: float) -> list[str]:
     """A warning if the data leaves much of the frequency response open."""
     failed = np.asarray(response.point_status) != Status.OK
     angles = np.abs(np.angle(np.asarray(response.points)))
-    if not failed.any() or np.sum(np.gradient(angles)[failed]) < 0.1 * np.pi:
+    share = np.sum(np.gradient(angles)[failed]) / np.pi
+    if share < 0.1:
         return []
-    low, high = angles[failed].min() / dt, angles[failed].max() / dt
+    bands = angles[np.flatnonzero(np.diff(np.r_[False, failed, False])).reshape(-1, 2) - [0, 1]] / dt
+    low, high = bands[np.argmax(np.diff(bands))]
     return [
-        f"The data does not determine the response at many frequencies between {low:.3g} and {high:.3g} rad/s, "
-        "most likely because the input does not excite them. The model is a guess there."
+        f"The data does not determine the response at {share:.0%} of the frequencies, such as from {low:.3g} to "
+        f"{high:.3g} rad/s, most likely because the input does not excite them. The model is a guess there."
     ]
 
 

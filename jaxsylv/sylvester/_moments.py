@@ -8,7 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import InputError, Result, Status, deliver, first_failure, kernel, known, nan_unless, replace
+from jaxsylv.core import (
+    InputError,
+    Result,
+    Status,
+    deliver,
+    epsilon,
+    first_failure,
+    is_traced,
+    known,
+    nan_unless,
+    replace,
+    stored,
+)
 from jaxsylv.data import Records, as_records
 
 from ._points import as_points, depth_of, format_point, repeats
@@ -78,7 +90,21 @@ def moments(
     points = as_points(points, as_records(record)[0].u.dtype)
     setup = set_up(record, lag, estimator, C, offsets, inside=lies_inside(points))
     result = evaluate(*setup.fit(), points, setup.readout, depth_of(points), estimator)
-    return deliver(replace(result, warnings=setup.warnings), throw, lambda: explain(setup, result))
+    return deliver(replace(result, warnings=setup.warnings + _vagueness(result)), throw, lambda: explain(setup, result))
+
+
+def _vagueness(result: Moments) -> tuple[str, ...]:
+    """A warning for moments that are hardly larger than their errors."""
+    if is_traced(result) or not float(result.residual) > epsilon(result.residual) ** 0.5:
+        return ()
+    errors, sizes = (np.linalg.norm(np.asarray(each), axis=(1, 2)) for each in (result.standard_errors, result.values))
+    vague = np.asarray(result.points)[errors > sizes / 2]
+    if not len(vague):
+        return ()
+    return (
+        f"At {len(vague)} of the points, the first being z = {format_point(vague[0])}, the standard error is over half "
+        "the moment. The noise hides the response there.",
+    )
 
 
 def lies_inside(points: Any) -> bool:
@@ -86,7 +112,7 @@ def lies_inside(points: Any) -> bool:
     return known(points) is not None and bool(np.abs(np.asarray(known(points))).min() < 0.95)
 
 
-@kernel
+@stored
 def evaluate(
     predictor: Predictor, too_short: Array, points: Array, readout: Array, depth: int, estimator: str
 ) -> Moments:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import Matrix, column_norms, condense, epsilon, factorise, kernel, replace, solve_upper
+from jaxsylv.core import Matrix, column_norms, condense, epsilon, factorise, replace, solve_upper, stored
 from jaxsylv.data import (
     Compressed,
     Layout,
@@ -123,7 +123,7 @@ def project_on_instruments(factor: Matrix, layout: Layout) -> tuple[Matrix, Matr
     return basis.T @ factor[:, : layout.width], basis, instruments
 
 
-@kernel
+@stored
 def fit_predictor(records: tuple[Record, ...], layout: Layout, offsets: bool = True) -> Predictor:
     """Compress the records and solve for the relation: by two-stage least squares if the layout has instruments."""
     data = compress(records, layout, offsets)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxsylv.core import map_points, solve
+from jaxsylv.core import epsilon, map_points, solve
 from jaxsylv.data import Layout
 
 from ._min_norm import min_norm_forcing
@@ -108,7 +108,9 @@ def expand(
     readout = readout * predictor.data.scale[layout.inputs :]
     # The plant's typical gain from each input to each output, which keeps a zero moment from looking uncertain.
     spread = lax.stop_gradient(predictor.spread)
-    typical = (jnp.abs(readout) @ spread[layout.inputs :])[:, None] / spread[: layout.inputs]
+    typical = (jnp.abs(readout) @ jnp.maximum(spread[layout.inputs :], epsilon(a) ** 0.5))[:, None] / spread[
+        : layout.inputs
+    ]
     unit = (
         jnp.zeros((depth, layout.inputs, layout.inputs), points.dtype).at[0].set(jnp.eye(layout.inputs, dtype=a.dtype))
     )

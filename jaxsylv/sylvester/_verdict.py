@@ -27,7 +27,8 @@ def verdict(
     typical = jnp.maximum(jnp.min(predictor.spread[: predictor.layout.inputs]), eps**0.5)
     # Clean data promises an exact answer; noisy data, one that is larger than its error.
     tolerance = jnp.clip(100 * jnp.sqrt(misfit), 1e-5, 1.0)
-    undetermined = ~(uncertainty < tolerance)
+    # A large gain with a third of itself for an error is within three standard errors of being infinite.
+    undetermined = ~(uncertainty < jnp.where(gain > 3, jnp.minimum(tolerance, 1 / 3), tolerance))
     absent = excitation < 100 * eps
     drowned = (excitation < 1e-3 * typical) & (excitation < 3 * misfit)
     on_pole = undetermined & ~(gain < jnp.minimum(1e3, 0.3 / misfit))

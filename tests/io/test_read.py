@@ -53,6 +53,8 @@ FORMS = {
     "carriage returns": text(end="\r"),
     "titles and comments": "Rig 3, run 2\nSamples,6\n\n# note\n" + text().replace("0.3,", "% paused\n0.3,"),
     "commented header": "# made by numpy\n# " + text(" "),
+    "blank units and a total": text(rows=[("-", "-", "-"), *ROWS, ("Total", "1", "2")]),
+    "month names": timed("time", [f"1 Mar 2024 10:00:00.{index}" for index in range(6)]),
     "units row": text(rows=[("s", "V", "°C"), *ROWS]),
     "empty rows and trailing separators": text(";", end=";\r\n;;;\r\n\r\n"),
     "index and text columns": text(
@@ -102,7 +104,7 @@ def test_numbers_select_columns_and_names_survive_their_code_page(read):
         (text().replace("1.5,", "NaN,"), "line 2 .*'u' is missing"),
         (text().replace("-7.75", "oops"), "line 4 .*'oops'"),
         (text().replace("-7.75", "1_0"), "line 4 .*'1_0'"),
-        (text().replace("-7.75", "-7,75"), "line 4 has 4 values"),
+        (text().replace("-7.75", "-7,75"), "line 4 has 4 values for 3"),
         (timed("t", [0, 1, 2, 5, 6, 7]), "line 5 .*gap of 3 s"),
         (timed("t", [0, 1, 2, 2, 3, 4]), "line 5 .*repeated"),
         (timed("t", [0, 1, 2, 1, 2, 3]), "line 5 .*backward"),

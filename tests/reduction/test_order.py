@@ -90,6 +90,14 @@ def test_a_constant_input_is_refused(rng):
     assert not failed.ok and np.isnan(failed.model.A).all()
 
 
+def test_a_constant_output_has_zero_moments_and_is_named_by_reduce(rng):
+    record = record_of(PLANT, 200, rng)
+    stuck = js.Record(record.u, np.column_stack([record.y, np.full(200, 3.0)]))
+    assert abs(js.moments(stuck, [1j]).values[0, 1, 0]) < 1e-12
+    with pytest.raises(js.InputError, match="'y2' is constant"):
+        js.reduce(stuck, order=4)
+
+
 def score(model, u, y):
     """The published score, written out apart from the library's."""
     A, _, C, _ = matrices(model)

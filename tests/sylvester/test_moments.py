@@ -87,6 +87,14 @@ def test_output_noise_does_not_pass_for_excitation(u, rng):
     assert list(js.moments(js.Record(u, y), CIRCLE, 8, throw=False).point_status) == [js.Status.NOT_EXCITED] * 3
 
 
+def test_noise_does_not_hide_a_pole_and_vague_moments_are_called_so(rng):
+    record = record_of(PLANT, 2000, rng, noise=0.1)
+    with pytest.raises(js.DataError, match="on a pole"):
+        js.moments(record, [0.9 * np.exp(0.4j)], 24)
+    with pytest.warns(js.JaxsylvWarning, match="noise hides the response"):
+        js.moments(js.Record(record.u, rng.standard_normal(2000)), np.exp(1j * np.arange(1, 4)), 24)
+
+
 def test_a_sinusoid_determines_its_own_frequency_but_no_other_even_when_rounded():
     u = np.sin(0.4 * np.arange(300))[:, None]
     y = simulate(PLANT, u, np.ones(4))[0]
