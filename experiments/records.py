@@ -4,6 +4,7 @@ With `--swap`, it fits the second half and scores the first. With `--command`, i
 """
 
 import contextlib
+import functools
 import io
 import os
 import subprocess
@@ -87,10 +88,8 @@ def time_command() -> None:
             options = f"--inputs {inputs} --outputs {outputs} --order {order} --force --out".split()
             command = [sys.executable, "-m", "jaxsylv", "reduce", outside(f"records/{name}"), *options, folder]
             environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
-            seconds = [
-                timed(lambda: subprocess.run(command, env=environment, check=True, capture_output=True))[1]
-                for _ in range(4)
-            ]  # noqa: B023
+            run = functools.partial(subprocess.run, command, env=environment, check=True, capture_output=True)
+            seconds = [timed(run)[1] for _ in range(6)]
         rows.append([name.rsplit(".", 1)[0], f"{seconds[0]:.1f}", f"{np.median(seconds[1:]):.1f}"])
     table(["record", "first run, s", "later runs, median s"], rows)
 

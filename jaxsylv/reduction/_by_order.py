@@ -42,14 +42,12 @@ def by_order(
 ) -> tuple[Reduction, str]:
     """The model, and the particulars of its failure if it fails."""
     setup, first = study.setup, study.setup.records[0]
-    nodes, weights = study.grid(1.0)
-    response = study.moments(nodes)
-    failed = np.asarray(response.point_status) != Status.OK
-    if study.surrogate is None or not len(study.surrogate.system.A) or weights[~failed].sum() < 0.02:
+    response, covered, dtype = study.response, study.coverage, first.u.dtype
+    if study.surrogate is None or not len(study.surrogate.system.A) or covered < 0.02:
         return _failure(study, response, order or 1)
-    if np.linalg.norm(np.asarray(study.predictor.leftover), axis=0).max() < max(
-        _NEARLY_CLEAN, 100 * np.finfo(weights.dtype).eps
-    ):
+    # A narrow-band signal predicts itself almost exactly, noise and all, so a small residual alone is not enough.
+    misfit = np.linalg.norm(np.asarray(study.predictor.leftover), axis=0).max()
+    if (covered > 0.5 or study.blown_up) and misfit < max(_NEARLY_CLEAN, 100 * np.finfo(dtype).eps):
         choice = _from_clean(study, study.surrogate, order, stable)
     else:
         choice = _from_noisy(study, study.surrogate, order, fixed_lag, refine, stable)
@@ -85,7 +83,7 @@ def by_order(
         "hankel_values": reference.hankel_values,
         "order_errors": choice.order_errors,
     }
-    cast = {name: as_array(value, weights.dtype) for name, value in arrays.items() if value is not None}
+    cast = {name: as_array(value, dtype) for name, value in arrays.items() if value is not None}
     facts: dict[str, Any] = {
         "lag": choice.lag,
         "interpolates": choice.interpolates,
@@ -166,7 +164,12 @@ def _optimal_model(surrogate: Surrogate, order: int) -> tuple[System, Surrogate]
 
 
 def _from_noisy(
-    study: Study, surrogate: Surrogate, order: int | None, fixed_lag: bool, refine: bool, stable: bool | None
+    study: Study,
+    surrogate: Surrogate,
+    order: int | None,
+    fixed_lag: bool,
+    refine: bool,
+    stable: bool | None,
 ) -> _Choice:
     setup = study.setup
     experiments = experiments_of(setup.records, setup.layout, setup.readout)
@@ -190,10 +193,7 @@ def _from_noisy(
         lags = (best_lag,) if fixed_lag else lags_to_try(training, order, best_lag, setup.offsets)
         return Problem(standardised(records), standardised(training), standardised(held), lags, setup.offsets)
 
-    order_errors, blown_up = (
-        None,
-        bool(np.isfinite(np.asarray(study.predictor.data.floor)).any()) and surrogate.unstable,
-    )
+    order_errors, blown_up = None, study.blown_up and surrogate.unstable
     if order is None and blown_up and not stable:
         # Simulations of such a record show its fastest-growing mode alone, so the Hankel values must decide.
         values = surrogate.hankel_values[:_MOST_PROPOSED_NOISY]
@@ -210,7 +210,7 @@ def _from_noisy(
         refine, found = found is not None, found or best_unrefined(problem, order, True)
     free = best_unrefined(problem, order, None) if doubtful else None
     if free is not None and (
-        found is None or (free.model.radius >= 1 and free.errors.mean() < 0.5 * found.errors.mean())
+        found is None or (free.model.radius >= 1 and free.errors.mean() < found.errors.mean() / 2)
     ):
         found, refine, stable = free, False, None
     else:

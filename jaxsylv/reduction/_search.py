@@ -162,8 +162,13 @@ def best_refined(problem: Problem, order: int) -> Found | None:
     held = np.array([problem.judge(twin) for twin in twins]) + 1e-300
     independent = independent_samples(measured - simulated[np.argmin(fitted)])
     outputs, inputs = models[0].D.shape
-    optimism = (order * (inputs + outputs) / outputs + inputs) * (1 / independent - 1 / len(measured))
     refined = np.array([stage > 0 for _, stage in candidates])
+    # Overfitting whitens the errors that it leaves. So the charge goes by the errors of the best unrefined model: by
+    # half if held-out samples confirm that refining helps, and otherwise wholly.
+    confirmed = held[refined].mean(axis=1).min() < 0.9 * held[~refined].mean(axis=1).min()
+    before = min(independent, independent_samples(measured - simulated[np.argmin(np.where(refined, np.inf, fitted))]))
+    charged = np.sqrt(independent * before) if confirmed else before
+    optimism = (order * (inputs + outputs) / outputs + inputs) * (1 / charged - 1 / len(measured))
     criterion = (1 - _HELD_OUT_SHARE) * (np.log(fitted) + refined * optimism) + _HELD_OUT_SHARE * np.log(
         held.mean(axis=1)
     )

@@ -1,12 +1,13 @@
 """What every kind of reduction needs from a record: its predictor, frequency response, and held-out samples."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError, StateSpace, Status, complex_type, known, on_device, replace
+from jaxsylv.core import InputError, StateSpace, Status, complex_type, is_traced, known, on_device, replace
 from jaxsylv.data import Layout, Record
 from jaxsylv.sylvester import Moments, Predictor, Setup, evaluate
 
@@ -35,6 +36,26 @@ class Study:
         dtype = self.predictor.theta.dtype
         return (circle * np.exp(1j * angles)).astype(complex_type(dtype)), weights.astype(dtype)
 
+    @property
+    def blown_up(self) -> bool:
+        """Whether the outputs grew by many orders of magnitude."""
+        return bool(np.isfinite(np.asarray(known(self.predictor.data.floor))).any())
+
+    @functools.cached_property
+    def _on_unit_circle(self) -> tuple[Moments, np.ndarray]:
+        nodes, weights = self.grid()
+        return self.moments(nodes), weights
+
+    @property
+    def response(self) -> Moments:
+        """The data's frequency response."""
+        return self._on_unit_circle[0]
+
+    @property
+    def coverage(self) -> float:
+        """The share of the frequencies at which the data determines the response."""
+        return float(self._on_unit_circle[1][np.asarray(self.response.point_status) == Status.OK].sum())
+
     def model(self, system: System) -> StateSpace:
         """These matrices, with the record's precision, sample time and names. They may be traced, or NaN."""
         first, dtype = self.setup.records[0], self.predictor.theta.dtype
@@ -61,7 +82,11 @@ def study_of(setup: Setup) -> Study:
             raise InputError(f"The output {name!r} is constant, so there is nothing to model. Leave it out.")
     system = realise(theta, scale, setup.layout, readout, np)
     surrogate = surrogate_of(system, experiments)
-    return Study(setup, predictor, too_short, system, surrogate)
+    study = Study(setup, predictor, too_short, system, surrogate)
+    # Over a narrow band, a stable model and one run backwards can fit alike, so such a record cannot show instability.
+    if surrogate.unstable and not is_traced(predictor) and not study.blown_up and study.coverage < 0.5:
+        return dataclasses.replace(study, surrogate=surrogate_of(surrogate.system, experiments, stable=True))
+    return study
 
 
 def experiments_of(records: Sequence[Record], layout: Layout, readout: Any) -> list[Signals]:

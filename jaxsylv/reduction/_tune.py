@@ -134,7 +134,7 @@ def tune(
 
     with one_thread():
         study = study_of(set_up(record, lag, C=C, inside=lies_inside(points)))
-        found, response = study.moments(np.unique(points)), study.moments(study.grid()[0])
+        found, response = study.moments(np.unique(points)), study.response
         if not found.ok or study.surrogate is None or not len(study.surrogate.system.A):
             raise (Status(int(found.status)) or Status.UNDETERMINED).error(explain(study.setup, found))
         family, loss, finish = problem_of(

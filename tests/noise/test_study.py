@@ -24,8 +24,8 @@ def test_the_fast_path_gives_what_moments_gives_trial_for_trial(shape, lengths, 
     study = js.noise_study(records, POINTS, lag=lag, **options)
     noisy = js.monte_carlo(lambda each: each, records, **options).samples
     wanted = np.array(
-        [js.moments(jax.tree.map(lambda leaf: leaf[trial], noisy), POINTS, lag).values for trial in range(8)]
-    )  # noqa: B023
+        [js.moments(jax.tree.map(lambda leaf, k=trial: leaf[k], noisy), POINTS, lag).values for trial in range(8)]
+    )
     assert study.fast and study.samples.shape == (8, 3, shape[2], shape[1])
     assert np.all(np.abs(study.samples - wanted) < 1e-5 * wanted.std(axis=0))
     assert relative(study.nominal, true_moments(plant, POINTS)) < 1e-8

@@ -129,6 +129,11 @@ def test_measured_records_against_the_best_peers():
     assert scores["dryer.dat"] >= 91 and np.mean(list(scores.values())) >= 74.3
 
 
+def test_a_narrow_sweep_is_not_taken_for_an_unstable_plant():
+    record = js.read_record(outside("records/flutter.dat"), 1, 2)
+    assert radius(js.reduce(record.window(512), order=6).model.A) < 1
+
+
 @pytest.mark.parametrize(
     ("name", "inputs", "outputs", "words"),
     [
