@@ -100,7 +100,7 @@ def bounds() -> None:
 
 
 def regulators() -> None:
-    (plant, S), levels, rows = js.plants.reactor(), [0.01, 0.015, 0.02, 0.1, 0.3, 1.0], []
+    (plant, S), levels, rows = js.plants.reactor(), [0.01, 0.03, 0.1, 0.3, 1.0], []
     record = exo_record(plant, S, 40, np.random.default_rng(0))[0]
     for level in levels:
         row = [level]

@@ -15,6 +15,7 @@ def threefry(key: UInt32[Array, " 2"], first: Array, second: Array) -> tuple[Arr
     JAX compiles its rounds as a loop on a CPU, a pass through memory each. Written out, they fuse with what uses
     them, and drawing the noise takes a quarter of the time.
     """
+    key = jnp.asarray(key)
     keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
     first, second = first + keys[0], second + keys[1]
     for group in range(1, 6):
