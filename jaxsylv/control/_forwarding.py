@@ -127,22 +127,22 @@ def forward(
     R: Matrix,
     decay: Any,
     method: str,
-) -> tuple[Stage, Bool[Array, ""], Bool[Array, ""]]:
+) -> tuple[Stage, Bool[Array, ""], Float[Array, ""]]:
     """Append `z₊ = A z + drive x + direct v` to the stabilised `x₊ = closed x + B v`.
 
     `A Υ − Υ closed = −drive` decouples `ζ = z − Υ x`, which obeys `ζ₊ = A ζ + (direct − Υ B) v`. Without a weight `Q`,
     that input matrix is taken at unit size, so that a weak link does not make a slow loop.
 
-    Returns the stage, whether its gain is verified, and whether the two spectra are apart.
+    Returns the stage, whether its gain is verified, and about how far apart the two spectra are.
     """
     probe = np.cos(np.arange(drive.size) ** 2).astype(A.dtype)
     both = solve(sylvester_operator(A, closed), jnp.column_stack([-drive.ravel(), probe]))
-    upsilon, apart = both[:, 0].reshape(drive.shape), jnp.max(jnp.abs(both[:, 1])) < epsilon(A) ** -0.8
+    upsilon, gap = both[:, 0].reshape(drive.shape), jnp.nan_to_num(1 / jnp.max(jnp.abs(both[:, 1])))
     reach = direct - upsilon @ B
     if Q is None:
         Q = jnp.eye(len(A), dtype=A.dtype) / (jnp.trace(reach @ solve(R, reach.T)) + jnp.finfo(A.dtype).tiny ** 0.5)
     gain, verified = optimal_gain(A, reach, Q, R, decay, method)
-    return Stage(upsilon, gain), verified, apart
+    return Stage(upsilon, gain), verified, gap
 
 
 def joined(K: Matrix, stage: Stage) -> Matrix:

@@ -13,6 +13,7 @@ from jaxsylv.core import (
     StateSpace,
     Status,
     as_count,
+    epsilon,
     first_failure,
     kernel,
 )
@@ -151,7 +152,7 @@ def _design(
 
     K, stages = jnp.zeros((inputs, 0), dtype), []
     verified: list[Array] = []
-    overlap: list[Array] = []
+    least_gap = jnp.asarray(jnp.inf, dtype)
     for index, span in enumerate(spans):
         done, own = np.s_[: span[0]], np.s_[span[0] : span[-1] + 1]
         if index < len(kept):
@@ -162,10 +163,12 @@ def _design(
         else:
             weight = None if settings.state_weight is None else Q[own, own]
             closed = A[done, done] + B[done] @ K
-            stage, passed, disjoint = forward(
+            stage, passed, gap = forward(
                 closed, B[done], A[own, own], A[own, done], B[own], weight, R, settings.decay, settings.method
             )
-            overlap.append(~disjoint & ~any_of([False, *(~each for each in verified)]))
+            least_gap = jnp.where(
+                any_of([False, *(~each for each in verified)]), least_gap, jnp.minimum(least_gap, gap)
+            )
             verified.append(passed)
         K = joined(K, stage)
         stages.append(Stage(stage.upsilon * of_x[own, None] / of_x[done], stage.gain * of_u / of_x[own]))
@@ -173,7 +176,8 @@ def _design(
     verdict = conclude(A, B, K, blocks, data, settings, verified)
     status = first_failure(
         (verdict.data_status != Status.OK, verdict.data_status),
-        (any_of([False, *overlap]), Status.SPECTRA_OVERLAP),
+        # A near overlap may still give a sound gain. Where it does not, it is the cause.
+        (least_gap < epsilon(A) ** jnp.where(verdict.failed, 0.45, 0.8), Status.SPECTRA_OVERLAP),
         (verdict.status != Status.OK, verdict.status),
     )
     gain = verdict.gain * of_u / of_x

@@ -31,9 +31,10 @@ from jaxsylv.sylvester import Moments, as_points, explain, lies_inside, set_up
 
 from ._descent import BAD_START, REASONS, RUNNING, STEP_LIMIT, Descent, advance, begin
 from ._family import Family, problem_of, with_pinned
+from ._generator import structure_of
 from ._objectives import Objective, UserObjective, as_band
 from ._parameters import Parameters
-from ._study import as_array, coverage_warnings, study_of
+from ._study import Study, as_array, coverage_warnings, study_of
 from ._systems import System
 
 _TICKS = 10
@@ -136,7 +137,7 @@ def tune(
         study = study_of(set_up(record, lag, C=C, inside=lies_inside(points)))
         found, response = study.moments(np.unique(points)), study.response
         if not found.ok or study.surrogate is None or not len(study.surrogate.system.A):
-            raise (Status(int(found.status)) or Status.UNDETERMINED).error(explain(study.setup, found))
+            return deliver(_failure(study, found, points), throw, lambda: explain(study.setup, found))
         family, loss, finish = problem_of(
             study, points, directions, fixed, on_circle, gain, rate, objective, weight, edges
         )
@@ -175,6 +176,27 @@ def tune(
         warnings=(*study.setup.warnings, *coverage_warnings(response, first.dt), *warnings),
     )
     return deliver(result, throw, lambda: "The starting points give no stable model with a finite objective.")
+
+
+def _failure(study: Study, found: Moments, points: np.ndarray) -> Tuning:
+    """The result when the data has no moments at the starting points."""
+    order, (outputs, inputs) = structure_of(points).order, found.values.shape[1:]
+    shapes = {"points": (order,), "directions": (order, inputs), "paths": (0, order)}
+    arrays = {name: np.full(shape, np.nan, complex) for name, shape in shapes.items()}
+    arrays |= {
+        "loss": np.full((), np.nan),
+        "mismatch": np.full((), np.nan),
+        "history": np.zeros(0),
+        "start_losses": np.zeros(0),
+    }
+    return Tuning(
+        Status(int(found.status)) or Status.UNDETERMINED,
+        study.model(System.from_block(np.full((order + outputs, order + inputs), np.nan), order)),
+        **{name: as_array(value, study.predictor.theta.dtype) for name, value in arrays.items()},
+        response=study.response,
+        stopped="the data has no moments at the starting points",
+        lag=study.setup.lag,
+    )
 
 
 @kernel

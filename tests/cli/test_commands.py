@@ -71,6 +71,14 @@ def test_reduce_as_a_real_process_fills_the_compilation_cache(log, tmp_path):
     ][0] > 99.99
     assert h2_error(PLANT, js.load(tmp_path / "out")) < 1e-9 and any((tmp_path / "jaxsylv").iterdir())
 
+    # A second run uses the stored programs, and makes a damaged one again.
+    damaged, kept = sorted((tmp_path / "jaxsylv").glob("*.program"))
+    stamp = kept.stat().st_mtime_ns
+    damaged.write_bytes(damaged.read_bytes()[:-99])
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    again = subprocess.run([*command, "--force"], capture_output=True, text=True, env=environment, timeout=200)
+    assert (again.stdout, again.stderr, kept.stat().st_mtime_ns) == (done.stdout, "", stamp)
+
 
 def test_results_are_not_overwritten_without_force(run, log, tmp_path):
     options = "--inputs 2 --outputs 3 --out out"

@@ -96,6 +96,14 @@ def test_failures_name_their_cause(rng):
         )
 
 
+def test_a_near_overlap_is_named_or_survived(rng):
+    for gap in (0, 1e-13, 1e-11, 1e-9, 1e-6):
+        plant = js.StateSpace([[1.2, 0, 0], [0, 0.5, 0], [1, 1, 0.5 + gap]], [1, 0, 0], [1, 0, 0])
+        design = js.stabilise_cascade(record_of(plant, 12, rng, states=True), [2, 1], throw=False)
+        assert closed(plant, design) < 1 if design.ok else design.status == js.Status.SPECTRA_OVERLAP
+        assert design.ok == (gap > 0) or 0 < gap < 1e-6
+
+
 @pytest.mark.parametrize(("name", "dt"), [("he6", 0.05), ("ac18", 0.01), ("je1", 0.01)])
 def test_aircraft_and_an_engine(name, dt, rng):
     plant = outside_model(name, dt)

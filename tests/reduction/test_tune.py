@@ -73,6 +73,11 @@ def test_the_simulation_objective_recovers_a_noisy_plant(rng):
     assert h2_error(plant, result.model) < 0.03 and result.loss == pytest.approx(0.1, rel=0.1)
 
 
+def test_a_start_on_a_pole_is_a_status(rng):
+    failed = js.tune(record_of(js.plants.two_modes(), 200, rng), [0.9 * np.exp(0.4j)], throw=False)
+    assert failed.status == js.Status.ON_A_POLE and np.isnan(failed.model.A).all()
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
