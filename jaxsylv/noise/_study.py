@@ -44,7 +44,8 @@ class NoiseStudy(Trials):
     """Moments under noise: `samples` has shape `(trials, points, outputs, inputs)`.
 
     Attributes:
-        nominal: The moments of the record without added noise, at a lag of their own choosing.
+        nominal: The moments of the record without added noise: exact for a clean record, and otherwise at the
+            study's lag.
         fast: Whether the Gram-matrix path was used, and not QR.
     """
 
@@ -156,7 +157,7 @@ def noise_study(
     respect to the points, the record and the noise sizes.
 
     Args:
-        lag: One lag for all trials. Chosen on a noisy pilot trial when left out.
+        lag: One lag for all trials. Chosen on noisy pilot trials when left out.
         estimator: As for `moments`. Only least squares has the fast path.
         fast: Whether to solve from Gram matrices. By default it does if pilot trials show that this agrees with QR, as
             it does unless the noise is tiny. A record or noise traced by `jit` or `vmap` allows no pilot, and gets QR.
@@ -211,11 +212,17 @@ def _remembered_pilot(source: Source, points: Any, lag: Any, estimator: str, fas
 
 def _pilot(source: Source, points: Any, exact: bool, lag: Any, estimator: str, fast: bool | None) -> _Pilot:
     inside = lies_inside(points)
-    noisy = _draw(source, _PILOT_KEY, np.zeros((), np.uint32))
-    setup = set_up(noisy, lag, estimator, inside=inside)
+    # The lag that one trial suggests is itself noisy, so the middle one of several is taken.
+    trials = (_draw(source, _PILOT_KEY, np.asarray(trial, np.uint32)) for trial in range(5 if lag is None else 1))
+    setups = sorted(
+        (set_up(noisy, lag, estimator, inside=inside) for noisy in trials), key=lambda each: each.layout.lag
+    )
+    setup = setups[len(setups) // 2]
     nominal = None
     if exact:
         clean = set_up(source.records, None, inside=inside)
+        if clean.profile is not None and not clean.profile.clean:
+            clean = set_up(source.records, setup.lag)
         found = evaluate(*clean.fit(), points, clean.readout, depth_of(points), "least_squares")
         # Noise on the logged input would pass for excitation, and hide that no trial can have an answer.
         if int(found.status) in (Status.NOT_EXCITED, Status.ON_A_POLE) and not source.fresh_inputs:

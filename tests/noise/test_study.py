@@ -41,6 +41,12 @@ def test_tiny_noise_falls_back_to_qr_and_a_dead_input_is_refused(rng):
         )
 
 
+def test_a_measured_record_is_compared_with_itself_at_the_same_lag(rng):
+    record = record_of(PLANT, 200, rng, noise=0.1)
+    study = js.noise_study(record, POINTS, noise=NOISE, trials=8, key=0, lag=8)
+    np.testing.assert_allclose(study.nominal, js.moments(record, POINTS, 8).values, rtol=1e-10)
+
+
 def test_a_sweep_shows_the_error_falling_with_length_and_rising_with_level(rng):
     sweep = js.noise_sweep(
         record_of(PLANT, 8000, rng),
