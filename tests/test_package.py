@@ -12,8 +12,9 @@ def test_importing_changes_no_setting_and_loads_no_heavy_library():
         import jaxsylv as js
         for name in js.__all__:
             getattr(js, name)
-        assert all(jax.config.values[name] == value for name, value in before[0].items()) and before[1] ==
-        dict(os.environ) print(sorted({"cvxpy", "matplotlib", "pandas"} & set(sys.modules)))
+        assert all(jax.config.values[name] == value for name, value in before[0].items())
+        assert before[1] == dict(os.environ)
+        print(sorted({"cvxpy", "matplotlib", "pandas"} & set(sys.modules)))
     """
     assert output_of(run_python(code)).strip() == "[]"
 

@@ -131,12 +131,12 @@ STUDY = """
     if len(sys.argv) > 3:
         address = "127.0.0.1:" + sys.argv[3]
         jax.config.update("jax_cpu_collectives_implementation", None)
-        jax.distributed.initialize(address, 2, int(sys.argv[4]), coordinator_bind_address=address,
-        cluster_detection_method="deactivate")
+        options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
+        jax.distributed.initialize(address, 2, int(sys.argv[4]), **options)
     import jaxsylv as js
     record = js.Record(np.arange(4000.0), np.zeros(4000))
-    result = js.monte_carlo(lambda each: each.y.sum(), record, noise=js.Noise(y=1), trials=20_000, key=3,
-    checkpoint=sys.argv[1]) np.save(sys.argv[2], result.samples)
+    options = {"noise": js.Noise(y=1), "trials": 20_000, "key": 3, "checkpoint": sys.argv[1]}
+    np.save(sys.argv[2], js.monte_carlo(lambda each: each.y.sum(), record, **options).samples)
 """
 
 
