@@ -19,18 +19,8 @@ from common import outside, table, timed
 from sippy_unipi import system_identification
 
 import jaxsylv as js
+from truth import RECORDS
 
-# File, inputs, outputs, order, and the best score of SIPPY 1.0.1 and jax-sysid 1.0.6, which needs an older JAX.
-RECORDS = [
-    ("dryer.dat", "1", "2", 4, 92.2),
-    ("robot_arm.dat", "1", "2", 6, 97.0),
-    ("CD_player_arm.dat", "1,2", "3,4", 6, 76.8),
-    ("flutter.dat", "1", "2", 6, 48.7),
-    ("winding.dat", "1-5", "6,7", 4, 57.2),
-    ("gas_furnace.csv", "1", "2", 4, 55.3),
-    ("DCmotor_prbs_open_exp.csv", "u", "y", 2, 96.5),
-    ("tclab_mimo_random.txt", "2,3", "4,5", 4, 70.4),
-]
 Method = Callable[[np.ndarray, np.ndarray, int], js.StateSpace]
 
 

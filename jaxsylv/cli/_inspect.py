@@ -12,7 +12,7 @@ from jaxsylv.data import Record, as_records, input_spectrum, profile_lags
 from jaxsylv.io import Log, numbers_of, open_log, records_of, tables_of
 from jaxsylv.reduction import reduce
 
-from ._session import Session, describe_data, in_options
+from ._session import Session, describe_data, in_options, order_listing
 
 
 def inspect_log(session: Session) -> None:
@@ -120,10 +120,7 @@ def _analyse(records: list[Record], rows: list[tuple[str, str]], summary: dict[s
             rows.append(("lag", f"{profile.best} suggested, {kind}"))
         result = reduce(records, refine=False)
         summary |= {"order": result.order, "order_errors": result.order_errors}
-        errors = ", ".join(
-            f"{index}: {error:.2g}"
-            for index, error in enumerate(np.asarray(result.order_errors)[: result.order + 3], 1)
-        )
+        errors = order_listing(result.order_errors, result.order)
         rows.append(("order", f"{result.order} suggested, from the relative error at each order ({errors})"))
     except DataError as error:
         rows.append(("order", f"none can be suggested. {in_options(str(error))}"))

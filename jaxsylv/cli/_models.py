@@ -10,7 +10,7 @@ from jaxsylv.core import InputError, JaxsylvWarning
 from jaxsylv.data import Record
 from jaxsylv.sylvester import points_from_frequencies
 
-from ._session import Session, describe_data, in_options, listing, numbers, system_files
+from ._session import Session, describe_data, in_options, listing, numbers, order_listing, system_files
 
 
 def points_at(text: str, hz: bool, dt: float) -> np.ndarray:
@@ -59,10 +59,7 @@ def reduce(
     rows, summary, figures = _report(records, result)
     names = result.model.output_names
     if result.order_errors is not None:
-        errors = ", ".join(
-            f"{index}: {error:.2g}"
-            for index, error in enumerate(np.asarray(result.order_errors)[: result.order + 3], 1)
-        )
+        errors = order_listing(result.order_errors, result.order)
         rows[1] = "order", f"{result.order}, proposed from the relative error at each order ({errors})"
         figures["orders"] = lambda: plots.orders(result)
     if result.fit is None:

@@ -199,6 +199,11 @@ def describe_data(records: Sequence[Record]) -> tuple[tuple[str, str], dict[str,
     return ("data", f"{sum(samples):,} samples{several} at dt = {first.dt:g}; {signals}"), entries
 
 
+def order_listing(errors: Any, order: int) -> str:
+    """The error at each order, up to a few past the chosen one."""
+    return ", ".join(f"{index}: {error:.2g}" for index, error in enumerate(np.asarray(errors)[: order + 3], 1))
+
+
 def listing(values: Any, most: int = 12) -> str:
     """Complex values, largest first, with each conjugate pair once."""
     values = np.asarray(values, complex)

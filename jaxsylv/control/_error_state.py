@@ -86,13 +86,17 @@ def _search_any(
     return _search(early or records, exo, offsets, cliff_only=False)
 
 
+def _exact_residual(eps: float) -> float:
+    """The residual below which a lag explains the record up to rounding."""
+    return max(eps ** (2 / 3), 300 * eps)
+
+
 def _search(
     records: Sequence[Record], exo: Exosystem, offsets: bool | None, cliff_only: bool
 ) -> tuple[Layout, bool, tuple[str, ...]]:
     """The first lag that explains a clean record, or the best by the corrected Akaike criterion for a noisy one."""
     inputs, errors = len(records[0].input_names), len(records[0].output_names)
-    eps = epsilon(records[0].u)
-    exact = max(eps ** (2 / 3), 300 * eps)
+    exact = _exact_residual(epsilon(records[0].u))
     for removed in [True, False] if offsets is None and exo.lacks_constant else [offsets is not False]:
         modes, residuals, criteria, cramped = exo.modes(removed), [], [], False
         for lag in range(1, max(_MOST_STATES // (inputs + errors), 1) + 1):
@@ -142,7 +146,7 @@ def _thinned(records: Sequence[Record], layout: Layout, modes: np.ndarray) -> tu
     factor, rows = _factor(records, layout, modes)
     lags, eps = np.full(layout.outputs, layout.lag), epsilon(factor)
     allowed = 30 * _residuals(factor, layout, lags) + 100 * eps
-    while allowed.max() < 30 * max(eps ** (2 / 3), 300 * eps) and lags.any():
+    while allowed.max() < 30 * _exact_residual(eps) and lags.any():
         trials = [lags - step for step in np.eye(len(lags), dtype=int) if (lags - step).min() >= 0]
         excess = [np.max(_residuals(factor, layout, trial) / allowed) for trial in trials]
         if min(excess) > 1 or rows < layout.inputs * (layout.lag + 1) + lags.sum():

@@ -181,8 +181,8 @@ def holds(loop_gain: Array, blocks: Sequence[Block]) -> Bool[Array, ""]:
 
 
 def any_of(flags: Sequence[Any]) -> Bool[Array, ""]:
-    """Whether any flag is set."""
-    return jnp.any(jnp.stack([jnp.asarray(flag) for flag in flags]))
+    """Whether any flag is set; there may be none."""
+    return jnp.any(jnp.asarray(flags, bool))
 
 
 def certify(
@@ -233,7 +233,7 @@ def conclude(
 ) -> Verdict:
     """Check the whole loop, and replace its gain by a certified one if there is a bound."""
     relations = [block.relation for block in blocks]
-    loop_gain, steps_failed = sensitivity(A, B, K, blocks), any_of([False, *(~each for each in verified)])
+    loop_gain, steps_failed = sensitivity(A, B, K, blocks), any_of([~each for each in verified])
     failed = steps_failed | ~holds(loop_gain, blocks)
     faint = any_of([each.weakest < epsilon(A) ** 0.6 for each in relations])
     data_status = first_failure(

@@ -14,6 +14,7 @@ from jaxsylv.core import (
     Matrix,
     StateSpace,
     Status,
+    complex_type,
     epsilon,
     first_failure,
     is_stable,
@@ -91,7 +92,7 @@ def regulate(
 
     Phi, Psi = (each.astype(first.u.dtype) for each in exo.internal_model(errors))
     recipe = Recipe(labels_of(first), layout, tuple(map(int, columns)), exo.modes(offsets), Phi, Psi)
-    frequencies = exo.eigenvalues[exo.eigenvalues.imag >= -1e-9].astype(np.result_type(first.u.dtype, np.complex64))
+    frequencies = exo.eigenvalues[exo.eigenvalues.imag >= -1e-9].astype(complex_type(first.u.dtype))
     inner = settings.decay if decay is not None else np.asarray(_internal_decay(exo), first.u.dtype)
     hidden = hidden_signals(records, layout, recipe.modes)
     data = compress(records, layout, False, hidden, settings.headroom)

@@ -72,7 +72,7 @@ def relate(data: Compressed, regressors: np.ndarray, targets: np.ndarray, inputs
     dither = jnp.min(1 / (column_norms(inverse) * sizes[:count])[count - inputs :], initial=1.0)
     misfit, eps = jnp.max(norms), epsilon(R)
     # In a record that blows up, the noise shows only in the first rows, which are small beside the rest.
-    diluted = jnp.where(jnp.any(jnp.isfinite(data.floor)), eps**-0.2, 1)
+    diluted = jnp.where(data.blown_up, eps**-0.2, 1)
     noisy = misfit * diluted > max(eps**0.5, 1e3 * eps)
     return Relation(
         theta.T, inverse, leftover.T @ leftover, error, misfit, jnp.max(norms / sizes[count:]), dither, noisy
@@ -131,7 +131,7 @@ def _probe(
         residual = jnp.hstack([states[1:], errors[:-1]]) - jnp.hstack([states[:-1], inputs[:-1]]) @ theta
         residual = residual - hidden[0] @ (hidden[0].T @ residual)
         echoes = jnp.stack([jnp.sum(residual[delay:] * residual[:-delay]) for delay in range(2, 7)])
-        needed &= (jnp.max(jnp.abs(echoes)) > 0.35 * jnp.sum(residual**2)) | jnp.any(jnp.isfinite(data.floor))
+        needed &= (jnp.max(jnp.abs(echoes)) > 0.35 * jnp.sum(residual**2)) | data.blown_up
     return only_if(
         needed,
         lambda flat, *rest: lag_too_short(flat, probe, *rest),

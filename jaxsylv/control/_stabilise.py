@@ -166,9 +166,7 @@ def _design(
             stage, passed, gap = forward(
                 closed, B[done], A[own, own], A[own, done], B[own], weight, R, settings.decay, settings.method
             )
-            least_gap = jnp.where(
-                any_of([False, *(~each for each in verified)]), least_gap, jnp.minimum(least_gap, gap)
-            )
+            least_gap = jnp.where(any_of([~each for each in verified]), least_gap, jnp.minimum(least_gap, gap))
             verified.append(passed)
         K = joined(K, stage)
         stages.append(Stage(stage.upsilon * of_x[own, None] / of_x[done], stage.gain * of_u / of_x[own]))

@@ -91,6 +91,11 @@ class Compressed(eqx.Module):
     spare: Float[Array, ""]
     layout: Layout = eqx.field(static=True)
 
+    @property
+    def blown_up(self) -> Array:
+        """Whether the outputs grew by many orders of magnitude."""
+        return jnp.any(jnp.isfinite(self.floor))
+
 
 @kernel
 def compress(

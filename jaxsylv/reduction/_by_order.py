@@ -96,13 +96,13 @@ def by_order(
 def _failure(study: Study, response: Moments, order: int) -> tuple[Reduction, str]:
     codes = np.asarray(response.point_status)
     status = Status(int(np.bincount(codes[codes != Status.OK]).argmax())) if codes.any() else Status.UNDETERMINED
-    outputs, inputs = response.values.shape[1:]
+    inputs = response.values.shape[2]
     dtype = study.predictor.theta.dtype
 
     def missing(*shape: int, kind: type = float) -> Any:
         return as_array(np.full(shape, np.nan, kind), dtype)
 
-    model = study.model(System.from_block(np.full((order + outputs, order + inputs), np.nan), order))
+    model = study.missing_model(order)
     arrays = missing(order, kind=complex), missing(order, inputs, kind=complex), missing(), missing()
     detail = "The data determines the response at almost no frequency." if codes.any() else "The outputs never respond."
     return Reduction(status, model, *arrays, study.setup.lag, response), study.setup.explain(status) or detail

@@ -29,10 +29,10 @@ class Study:
     system: System | None
     surrogate: Surrogate | None
 
-    def grid(self, circle: float = 1.0, poles: Any = ()) -> tuple[np.ndarray, np.ndarray]:
+    def grid(self, circle: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Nodes on a circle and their weights, dense at the data's resonances where those are known."""
-        own: Any = [] if self.surrogate is None else np.linalg.eigvals(self.surrogate.system.leading(60).A)
-        angles, weights = frequency_grid(NODES, np.r_[own, poles] / circle)
+        poles = np.zeros(0) if self.surrogate is None else np.linalg.eigvals(self.surrogate.system.leading(60).A)
+        angles, weights = frequency_grid(NODES, poles / circle)
         dtype = self.predictor.theta.dtype
         return (circle * np.exp(1j * angles)).astype(complex_type(dtype)), weights.astype(dtype)
 
@@ -62,6 +62,11 @@ class Study:
         A, B, C, D = (np.zeros(matrix.shape, dtype) for matrix in system)
         blank = StateSpace(A, B, C, D, first.dt, input_names=first.input_names, output_names=self.setup.output_names)
         return replace(blank, **{name: on_device(each.astype(dtype)) for name, each in system._asdict().items()})
+
+    def missing_model(self, order: int) -> StateSpace:
+        """The model of a failed result: the right shapes, and NaN throughout."""
+        outputs, inputs = self.response.values.shape[1:]
+        return self.model(System.from_block(np.full((order + outputs, order + inputs), np.nan), order))
 
     def moments(self, points: Any, depth: int = 1, estimator: str = "least_squares") -> Moments:
         """The data's moments."""

@@ -180,7 +180,7 @@ def tune(
 
 def _failure(study: Study, found: Moments, points: np.ndarray) -> Tuning:
     """The result when the data has no moments at the starting points."""
-    order, (outputs, inputs) = structure_of(points).order, found.values.shape[1:]
+    order, inputs = structure_of(points).order, found.values.shape[2]
     shapes = {"points": (order,), "directions": (order, inputs), "paths": (0, order)}
     arrays = {name: np.full(shape, np.nan, complex) for name, shape in shapes.items()}
     arrays |= {
@@ -191,7 +191,7 @@ def _failure(study: Study, found: Moments, points: np.ndarray) -> Tuning:
     }
     return Tuning(
         Status(int(found.status)) or Status.UNDETERMINED,
-        study.model(System.from_block(np.full((order + outputs, order + inputs), np.nan), order)),
+        study.missing_model(order),
         **{name: as_array(value, study.predictor.theta.dtype) for name, value in arrays.items()},
         response=study.response,
         stopped="the data has no moments at the starting points",

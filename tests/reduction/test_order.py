@@ -2,7 +2,18 @@ import numpy as np
 import pytest
 
 import jaxsylv as js
-from truth import h2_error, matrices, outside, outside_model, radius, record_of, relative, simulate, true_moments
+from truth import (
+    RECORDS,
+    h2_error,
+    matrices,
+    outside,
+    outside_model,
+    radius,
+    record_of,
+    relative,
+    simulate,
+    true_moments,
+)
 
 PLANT = js.plants.two_modes()
 
@@ -109,16 +120,7 @@ def score(model, u, y):
 
 def test_measured_records_against_the_best_peers():
     scores = {}
-    for name, inputs, outputs, order, peer in [
-        ("dryer.dat", "1", "2", 4, 92.2),
-        ("robot_arm.dat", "1", "2", 6, 97.0),
-        ("CD_player_arm.dat", "1,2", "3,4", 6, 76.8),
-        ("flutter.dat", "1", "2", 6, 48.7),
-        ("winding.dat", "1-5", "6,7", 4, 57.2),
-        ("gas_furnace.csv", "1", "2", 4, 55.3),
-        ("DCmotor_prbs_open_exp.csv", "u", "y", 2, 96.5),
-        ("tclab_mimo_random.txt", "2,3", "4,5", 4, 70.4),
-    ]:
+    for name, inputs, outputs, order, peer in RECORDS:
         record = js.read_record(outside(f"records/{name}"), inputs, outputs)
         model, rest = (
             js.reduce(record.window(0, record.samples // 2), order=order).model,
