@@ -10,12 +10,12 @@ from common import announce, best_times, table
 from threadpoolctl import threadpool_limits
 
 import jaxsylv as js
-from jaxsylv.control._exosystem import exosystem_of
+from jaxsylv.control._exosystem import check_exosystem
 from jaxsylv.data import mode_basis
 from truth import exo_record, regulation
 
 PLANT, S = js.plants.reactor()
-EXOSYSTEM = exosystem_of(S)
+EXOSYSTEM = check_exosystem(S)
 PHI, PSI = EXOSYSTEM.internal_model(1)
 HIDDEN = mode_basis(EXOSYSTEM.with_constant, 60)
 NOISE, BATCH = js.Noise(x=1e-3, y=1e-3), 8192

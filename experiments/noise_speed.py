@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from threadpoolctl import threadpool_limits
 
 import jaxsylv as js
-from jaxsylv.noise._model import Source, source_of
+from jaxsylv.noise._model import Source, make_source
 
 POINTS, SIZE = np.exp(1j * np.array([0.1, 0.4, 1.3])), 0.01
 NOISE, RNG = js.Noise(u=SIZE, y=SIZE), np.random.default_rng(0)
@@ -91,7 +91,7 @@ def compare(samples: int, lag: int, trials: int) -> list[object]:
         study,
         lambda: numpy_loop(clean, lag, few),
         lambda: numpy_batched(clean, lag, trials // 8),
-        lambda: noise_alone(source_of((record,), NOISE, None, False), trials // 640, trials),
+        lambda: noise_alone(make_source((record,), NOISE, None, False), trials // 640, trials),
         rounds=4,
     )
     ours, loop, batched, noise = 1e6 * seconds / [trials, few, trials // 8, trials]

@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from . import plants as plants
     from . import plots as plots
     from .control import NoiseBound as NoiseBound
-    from .control import close_loop as close_loop
     from .control import exosystem as exosystem
     from .control import regulate as regulate
     from .control import regulate_static as regulate_static
@@ -22,9 +21,9 @@ if TYPE_CHECKING:
     from .core import InputError as InputError
     from .core import JaxsylvError as JaxsylvError
     from .core import JaxsylvWarning as JaxsylvWarning
-    from .core import StateSpace as StateSpace
     from .core import Status as Status
     from .data import Record as Record
+    from .estimation import fit_score as fit_score
     from .io import load as load
     from .io import read_record as read_record
     from .io import save as save
@@ -34,24 +33,27 @@ if TYPE_CHECKING:
     from .noise import monte_carlo as monte_carlo
     from .noise import noise_study as noise_study
     from .noise import noise_sweep as noise_sweep
-    from .reduction import fit_score as fit_score
-    from .reduction import h2_error as h2_error
     from .reduction import reduce as reduce
-    from .reduction import tune as tune
     from .sylvester import moments as moments
     from .sylvester import points_from_frequencies as points_from_frequencies
     from .sylvester import solve_sylvester as solve_sylvester
+    from .systems import StateSpace as StateSpace
+    from .systems import close_loop as close_loop
+    from .systems import h2_error as h2_error
+    from .tuning import tune as tune
 
 __version__ = "0.1.0"
 
 _EXPORTS = {
-    "core": ("DataError", "DesignError", "InputError", "JaxsylvError", "JaxsylvWarning", "StateSpace", "Status"),
+    "core": ("DataError", "DesignError", "InputError", "JaxsylvError", "JaxsylvWarning", "Status"),
+    "systems": ("StateSpace", "close_loop", "h2_error"),
     "data": ("Record",),
     "sylvester": ("moments", "points_from_frequencies", "solve_sylvester"),
-    "reduction": ("fit_score", "h2_error", "reduce", "tune"),
+    "estimation": ("fit_score",),
+    "reduction": ("reduce",),
+    "tuning": ("tune",),
     "control": (
         "NoiseBound",
-        "close_loop",
         "exosystem",
         "regulate",
         "regulate_static",

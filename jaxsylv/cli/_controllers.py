@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxsylv import control, plots
-from jaxsylv.core import InputError, StateSpace
+from jaxsylv.core import InputError
 from jaxsylv.data import Record
+from jaxsylv.systems import StateSpace, close_loop
 
 from ._session import Session, describe_data, listing, numbers, system_files
 
@@ -95,7 +96,7 @@ def stabilise(session: Session, sizes: str | None, mat: bool, **options: Any) ->
 
     def response() -> Any:
         start = np.std(np.asarray(first.x)[:20], axis=0)
-        loop = control.close_loop(design.plant, gain)
+        loop = close_loop(design.plant, gain)
         x, u = np.hsplit(np.asarray(loop.simulate(np.zeros((_horizon(design), len(gain))), start)), [len(start)])
         return plots.signals(
             [(x, first.state_names), (u, first.input_names)],
@@ -127,7 +128,7 @@ def regulate(session: Session, mat: bool, **options: Any) -> None:
         plant = StateSpace(A, np.pad(B, ((0, 0), (0, len(C)))), C, np.hstack([D, -np.eye(len(C))]), first.dt)
         exosystem = StateSpace(S, np.zeros((len(S), 1)), np.ones((len(C), len(S))))
         reference = np.asarray(exosystem.simulate(np.zeros(2 * _horizon(design)), np.ones(len(S))))
-        loop = control.close_loop(plant, design.controller, "xe" if first.state_names else "e")
+        loop = close_loop(plant, design.controller, "xe" if first.state_names else "e")
         e, u = np.hsplit(np.asarray(loop.simulate(reference)), [len(C)])
         groups = [
             (

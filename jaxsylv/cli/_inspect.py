@@ -9,7 +9,7 @@ import numpy as np
 from jaxsylv import plots
 from jaxsylv.core import DataError, InputError, JaxsylvWarning, as_positive
 from jaxsylv.data import Record, as_records, input_spectrum, profile_lags
-from jaxsylv.io import Log, numbers_of, open_log, records_of, tables_of
+from jaxsylv.io import Log, extract_records, open_log, parse_numbers, read_tables
 from jaxsylv.reduction import reduce
 
 from ._session import Session, describe_data, in_options, order_listing
@@ -23,7 +23,7 @@ def inspect_log(session: Session) -> None:
     summary: dict[str, Any] = {"tables": []}
     records: list[Record] = []
     shown: list[tuple[np.ndarray, list[str]]] = []
-    for table in tables_of(session.files, session.encoding, session.sheet):
+    for table in read_tables(session.files, session.encoding, session.sheet):
         log = open_log(table, session.inputs, session.outputs, session.states, session.time, dt, session.decimal)
         columns = _columns(log, session.decimal)
         if len(columns) == 2 and not any(log.roles.values()):
@@ -45,7 +45,7 @@ def inspect_log(session: Session) -> None:
         shown = shown or [(values[:, None], [log.label(index)]) for index, values in list(columns.items())[:8]]
         notes = list(log.warnings)
         if log.roles["inputs"] and (log.roles["outputs"] or log.roles["states"]):
-            found, notes = records_of(log, "split" if session.gaps == "error" else session.gaps)
+            found, notes = extract_records(log, "split" if session.gaps == "error" else session.gaps)
             records += found
         for note in notes:
             warnings.warn(note, JaxsylvWarning, stacklevel=1)
@@ -68,7 +68,7 @@ def _columns(log: Log, decimal: str | None) -> dict[int, np.ndarray]:
             if (
                 index != log.time
                 and not column.problem
-                and np.isfinite(values := numbers_of(log.table, index, decimal)).any()
+                and np.isfinite(values := parse_numbers(log.table, index, decimal)).any()
             ):
                 columns[index] = values
         except InputError:

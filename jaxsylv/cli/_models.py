@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv import plots, reduction
+from jaxsylv import estimation, plots, reduction, tuning
 from jaxsylv.core import InputError, JaxsylvWarning
 from jaxsylv.data import Record
 from jaxsylv.sylvester import points_from_frequencies
@@ -66,7 +66,7 @@ def reduce(
         rows.append(
             (
                 "fit",
-                f"{_percentages(reduction.fit_score(result.model, records), names)} on the "
+                f"{_percentages(estimation.fit_score(result.model, records), names)} on the "
                 "samples used; none could be held out",
             )
         )
@@ -108,11 +108,11 @@ def tune(
         start, directions = np.asarray(chosen.points), chosen.directions
         options["lag"] = options["lag"] or (None if records[0].state_names else chosen.lag)
     edges = None if band is None else numbers(band, "--band") * (2 * np.pi if hz else 1)
-    result = reduction.tune(
+    result = tuning.tune(
         records, start, directions=directions, band=edges, pinned=numbers(pinned, "--pinned", complex), **options
     )
     rows, summary, figures = _report(records, result)
-    fit = reduction.fit_score(result.model, records)
+    fit = estimation.fit_score(result.model, records)
     rows += [
         (
             "loss",

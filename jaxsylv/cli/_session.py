@@ -20,9 +20,10 @@ import numpy as np
 import typer
 
 import jaxsylv
-from jaxsylv.core import InputError, JaxsylvError, JaxsylvWarning, StateSpace, atomic_write, keep_programs_in
+from jaxsylv.core import InputError, JaxsylvError, JaxsylvWarning, atomic_write, keep_programs_in
 from jaxsylv.data import Record, as_records
 from jaxsylv.io import FORMAT_VERSION, encode, plain, read_record
+from jaxsylv.systems import StateSpace
 
 _RESULTS = ("summary.json", "model.npz", "model.mat", "controller.npz", "controller.mat", "samples.npz")
 _PLOTS = ("bode", "simulation", "orders", "loss", "paths", "poles", "response", "scatter", "errors", "overview")

@@ -2,7 +2,6 @@
 
 from ._bound import NoiseBound
 from ._exosystem import exosystem
-from ._loop import close_loop
 from ._regulate import regulate
 from ._results import Design, Regulator, StateFeedback, StaticRegulator
 from ._stabilise import stabilise, stabilise_cascade
@@ -14,7 +13,6 @@ __all__ = [
     "Regulator",
     "StateFeedback",
     "StaticRegulator",
-    "close_loop",
     "exosystem",
     "regulate",
     "regulate_static",

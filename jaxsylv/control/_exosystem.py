@@ -91,7 +91,7 @@ class Exosystem:
         return np.kron(np.eye(errors), self.minimal), np.kron(np.eye(errors), np.eye(len(self.minimal), 1))
 
 
-def exosystem_of(S: Any) -> Exosystem:
+def check_exosystem(S: Any) -> Exosystem:
     """Check `S`, which may be `None`."""
     if S is None:
         return Exosystem(np.zeros((0, 0)), np.ones((1, 1)))

@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float
 from jaxsylv.core import (
     InputError,
     Matrix,
-    StateSpace,
     Status,
     as_choice,
     as_decay,
@@ -72,7 +71,7 @@ class Settings(eqx.Module):
         return Q + epsilon(Q) ** 0.75 * jnp.diag(default[states] ** 2), scaled(self.input_weight, inputs)
 
 
-def settings_of(
+def check_settings(
     dtype: Any,
     states: int,
     inputs: int,
@@ -177,10 +176,10 @@ def sensitivity(A: Matrix, B: Matrix, K: Matrix, blocks: Sequence[Block]) -> Flo
 
 def holds(loop_gain: Array, blocks: Sequence[Block]) -> Bool[Array, ""]:
     """Whether a design stands. On noisy data it need only be stable for the estimate, and then carries a warning."""
-    return jnp.where(any_of([block.relation.noisy for block in blocks]), jnp.isfinite(loop_gain), loop_gain < 1)
+    return jnp.where(any_set([block.relation.noisy for block in blocks]), jnp.isfinite(loop_gain), loop_gain < 1)
 
 
-def any_of(flags: Sequence[Any]) -> Bool[Array, ""]:
+def any_set(flags: Sequence[Any]) -> Bool[Array, ""]:
     """Whether any flag is set; there may be none."""
     return jnp.any(jnp.asarray(flags, bool))
 
@@ -199,7 +198,7 @@ def certify(
         rounding = 100 * epsilon(A) * (1 + jnp.linalg.norm(relation.matrix, axis=1))
         room = delta[block.targets][:, block.targets] * (1 + 1e-6) + jnp.diag(rounding**2) - relation.gram
         sets.append((block.into @ cholesky(lax.stop_gradient(room)), relation.inverse @ block.out_of))
-    consistent = ~any_of([jnp.any(jnp.isnan(H)) for H, _ in sets])
+    consistent = ~any_set([jnp.any(jnp.isnan(H)) for H, _ in sets])
     K, margin = robust_gain(A, B, sets, guess, settings.decay)
     return K, margin, first_failure((~consistent, Status.BOUND_CONTRADICTED), (~(margin > 0), Status.NO_CERTIFICATE))
 
@@ -233,12 +232,12 @@ def conclude(
 ) -> Verdict:
     """Check the whole loop, and replace its gain by a certified one if there is a bound."""
     relations = [block.relation for block in blocks]
-    loop_gain, steps_failed = sensitivity(A, B, K, blocks), any_of([~each for each in verified])
+    loop_gain, steps_failed = sensitivity(A, B, K, blocks), any_set([~each for each in verified])
     failed = steps_failed | ~holds(loop_gain, blocks)
-    faint = any_of([each.weakest < epsilon(A) ** 0.6 for each in relations])
+    faint = any_set([each.weakest < epsilon(A) ** 0.6 for each in relations])
     data_status = first_failure(
         (~jnp.all(jnp.isfinite(data.factor)), Status.NOT_FINITE),
-        (any_of([each.unexcited for each in relations]) | (failed & faint), Status.NOT_EXCITED),
+        (any_set([each.unexcited for each in relations]) | (failed & faint), Status.NOT_EXCITED),
     )
     status, margin = first_failure((failed, Status.NOT_STABILISABLE)), None
     if settings.method == "lmi":  # The other route tells a plant that has no gain from a solver that found none.
@@ -256,13 +255,7 @@ def conclude(
         "margin": margin,
         "sensitivity": loop_gain,
         "residual": jnp.max(jnp.stack([each.residual for each in relations])),
-        "noisy": any_of([each.noisy for each in relations]),
+        "noisy": any_set([each.noisy for each in relations]),
     }
     worst = replace(relations[0], misfit=jnp.max(jnp.stack([each.misfit for each in relations])))
     return Verdict(K, data_status, failed, status, worst, evidence)
-
-
-def static_system(gain: Matrix, dt: float, inputs: Sequence[str] | None, outputs: Sequence[str] | None) -> StateSpace:
-    """A system without states."""
-    empty = np.zeros((0, 0), gain.dtype), np.zeros((0, gain.shape[1]), gain.dtype), np.zeros((len(gain), 0), gain.dtype)
-    return StateSpace(*empty, gain, dt, input_names=inputs, output_names=outputs)

@@ -12,7 +12,6 @@ from jaxsylv.core import (
     DesignError,
     InputError,
     Matrix,
-    StateSpace,
     Status,
     complex_type,
     epsilon,
@@ -24,13 +23,14 @@ from jaxsylv.core import (
 )
 from jaxsylv.data import Compressed, Layout, Records, as_records, compress
 from jaxsylv.lmi import optimal_gain
+from jaxsylv.systems import StateSpace
 
 from ._bound import NoiseBound
 from ._error_state import choose_lags, shift_register, state_columns
-from ._exosystem import Exosystem, exosystem_of
-from ._forwarding import Block, Settings, Stage, conclude, forward, holds, joined, sensitivity, settings_of
+from ._exosystem import Exosystem, check_exosystem
+from ._forwarding import Block, Settings, Stage, check_settings, conclude, forward, holds, joined, sensitivity
 from ._relation import Relation, hidden_signals, predictable, relate
-from ._results import Recipe, Regulator, explain_excitation, hand_over, labels_of, with_doubt
+from ._results import Regulator, StateDefinition, deliver_design, explain_excitation, fail_if_unexplained, strip_signals
 
 _INTERNAL_DECAY = 0.98
 
@@ -70,8 +70,8 @@ def regulate(
         raise InputError("regulate needs the exosystem's matrix S, and the error as the record's y.")
     inputs, errors, states = first.u.shape[1], first.y.shape[1], len(first.state_names)
     check_square(errors, inputs)
-    exo = exosystem_of(S)
-    settings = settings_of(
+    exo = check_exosystem(S)
+    settings = check_settings(
         first.u.dtype, states or errors, inputs, decay, state_weight, input_weight, method, noise_bound
     )
     lags: tuple[int, ...] | None = None
@@ -91,17 +91,17 @@ def regulate(
         )
 
     Phi, Psi = (each.astype(first.u.dtype) for each in exo.internal_model(errors))
-    recipe = Recipe(labels_of(first), layout, tuple(map(int, columns)), exo.modes(offsets), Phi, Psi)
+    recipe = StateDefinition(strip_signals(first), layout, tuple(map(int, columns)), exo.modes(offsets), Phi, Psi)
     frequencies = exo.eigenvalues[exo.eigenvalues.imag >= -1e-9].astype(complex_type(first.u.dtype))
     inner = settings.decay if decay is not None else np.asarray(_internal_decay(exo), first.u.dtype)
     hidden = hidden_signals(records, layout, recipe.modes)
     data = compress(records, layout, False, hidden, settings.headroom)
     design, relation = _design(data, recipe, frequencies, inner, settings)
     design = replace(design, lag=None if lags is None else (layout.lag, *lags))
-    design = with_doubt(
+    design = fail_if_unexplained(
         design, predictable(records, data, relation, hidden), Status.UNEXPLAINED if states else Status.LAG_TOO_SHORT
     )
-    return hand_over(design, warnings, throw, lambda: _explain(design, records, layout))
+    return deliver_design(design, warnings, throw, lambda: _explain(design, records, layout))
 
 
 def check_square(errors: int, inputs: int) -> None:
@@ -139,7 +139,7 @@ def resonates(A: Matrix, B: Matrix, C: Matrix, D: Matrix, frequencies: Array) ->
 
 @kernel
 def _design(
-    data: Compressed, recipe: Recipe, frequencies: Array, inner: Array, settings: Settings
+    data: Compressed, recipe: StateDefinition, frequencies: Array, inner: Array, settings: Settings
 ) -> tuple[Regulator, Relation]:
     layout, first, columns = recipe.layout, recipe.labels, np.array(recipe.columns)
     inputs, errors, size, dtype = layout.inputs, layout.outputs, len(columns), data.factor.dtype

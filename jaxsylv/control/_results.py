@@ -9,13 +9,14 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import InputError, Matrix, Result, StateSpace, Status, deliver, is_traced, kernel, nan_unless, replace
+from jaxsylv.core import InputError, Matrix, Result, Status, deliver, is_traced, kernel, nan_unless, replace
 from jaxsylv.data import Layout, Record, Records, as_records, growth_floor, mode_basis
+from jaxsylv.systems import StateSpace
 
 from ._forwarding import Stage
 
 
-class Recipe(eqx.Module):
+class StateDefinition(eqx.Module):
     """How to rebuild a design's state from a record: its columns of the data matrix, then the internal model's.
 
     `labels` is a record without signals, which carries the names and the sample time.
@@ -30,8 +31,8 @@ class Recipe(eqx.Module):
     Psi: Any = None
 
 
-def labels_of(record: Record) -> Record:
-    """See `Recipe`."""
+def strip_signals(record: Record) -> Record:
+    """See `StateDefinition`."""
     return replace(record, u=None, y=None, x=None)
 
 
@@ -58,7 +59,7 @@ class Design(Result):
     residual: Float[Array, ""]
     noisy: Bool[Array, ""] = eqx.field(repr=False)
     stages: tuple[Stage, ...] = eqx.field(repr=False)
-    recipe: Recipe = eqx.field(repr=False)
+    recipe: StateDefinition = eqx.field(repr=False)
 
     def poles(self) -> np.ndarray:
         """The predicted poles of the closed loop."""
@@ -87,7 +88,7 @@ class Design(Result):
         return tuple(found)
 
 
-def _trajectories(recipe: Recipe, record: Records) -> tuple[np.ndarray, ...]:
+def _trajectories(recipe: StateDefinition, record: Records) -> tuple[np.ndarray, ...]:
     """A row per transition of the state, the next state, the input, the exosystem's signals, and the row's weight."""
     layout, modes, parts, bases = recipe.layout, np.asarray(recipe.modes, float), [], []
     experiments = [layout.signals(each, np).astype(float) for each in as_records(record) if layout.rows(each)]
@@ -144,7 +145,7 @@ class StaticRegulator(Design):
 D = TypeVar("D", bound=Design)
 
 
-def with_doubt(design: D, unexplained: Any, code: Status) -> D:
+def fail_if_unexplained(design: D, unexplained: Any, code: Status) -> D:
     """`design`, failed with `code` if the data is unexplained, and with NaN for its answers if it failed at all."""
     if not is_traced(design, unexplained) and design.ok and not unexplained:
         return design
@@ -162,7 +163,7 @@ def _masked(design: D, unexplained: Array, code: int) -> D:
     )
 
 
-def hand_over(design: D, warnings: tuple[str, ...], throw: bool, detail: Callable[[], str] = str) -> D:
+def deliver_design(design: D, warnings: tuple[str, ...], throw: bool, detail: Callable[[], str] = str) -> D:
     """`deliver`, saying so if a design from noisy data has no certificate."""
     if not is_traced(design) and design.ok and design.noisy and not design.certified:
         risk = "The estimated error is large enough to destabilise the loop. " if design.sensitivity >= 1 else ""

@@ -7,24 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import (
-    MAX_CHANNELS,
-    InputError,
-    StateSpace,
-    Status,
-    as_count,
-    epsilon,
-    first_failure,
-    kernel,
-)
+from jaxsylv.core import MAX_CHANNELS, InputError, Status, as_count, epsilon, first_failure, kernel
 from jaxsylv.data import Compressed, Layout, Records, as_records, compress
 from jaxsylv.lmi import optimal_gain
+from jaxsylv.systems import StateSpace, static_system
 
 from ._bound import NoiseBound
-from ._exosystem import exosystem_of
-from ._forwarding import Block, Settings, Stage, any_of, conclude, forward, joined, settings_of, static_system
+from ._exosystem import check_exosystem
+from ._forwarding import Block, Settings, Stage, any_set, check_settings, conclude, forward, joined
 from ._relation import Relation, hidden_signals, predictable, relate
-from ._results import Recipe, StateFeedback, explain_excitation, hand_over, labels_of, with_doubt
+from ._results import (
+    StateDefinition,
+    StateFeedback,
+    deliver_design,
+    explain_excitation,
+    fail_if_unexplained,
+    strip_signals,
+)
 
 
 def stabilise(
@@ -111,7 +110,7 @@ def _stabilise(
     sizes = sizes or (states,)
     if sum(sizes) != states:
         raise InputError(f"sizes add up to {sum(sizes)}, but x has {states} channels. List every stage, in order.")
-    settings = settings_of(first.u.dtype, states, inputs, decay, *options)
+    settings = check_settings(first.u.dtype, states, inputs, decay, *options)
     kept = () if earlier is None else earlier.stages
     if earlier is not None and (
         settings.bound is not None
@@ -120,26 +119,26 @@ def _stabilise(
     ):
         raise InputError("earlier must be a design for the first of these stages, and neither may use a noise bound.")
 
-    exo, layout = exosystem_of(S), Layout(inputs, 0, states)
+    exo, layout = check_exosystem(S), Layout(inputs, 0, states)
     largest = max(
         (Layout(driver, 0, size) for driver, size in zip((inputs, *sizes), sizes, strict=False)),
         key=lambda each: each.regressors,
     )
     offsets, warnings = exo.settle_offsets(records, largest, offsets)
     records = largest.require(records, offsets and exo.lacks_constant, len(exo.minimal))
-    recipe = Recipe(labels_of(first), layout, tuple(range(states)), exo.modes(offsets))
+    recipe = StateDefinition(strip_signals(first), layout, tuple(range(states)), exo.modes(offsets))
     hidden = hidden_signals(records, layout, recipe.modes)
     data = compress(records, layout, False, hidden, settings.headroom)
     design, relation = _design(data, recipe, sizes, kept, settings)
-    design = with_doubt(
+    design = fail_if_unexplained(
         design, predictable(records, data, relation, hidden if len(sizes) == 1 else None), Status.UNEXPLAINED
     )
-    return hand_over(design, warnings, throw, lambda: explain_excitation(design, records, layout))
+    return deliver_design(design, warnings, throw, lambda: explain_excitation(design, records, layout))
 
 
 @kernel
 def _design(
-    data: Compressed, recipe: Recipe, sizes: tuple[int, ...], kept: tuple[Stage, ...], settings: Settings
+    data: Compressed, recipe: StateDefinition, sizes: tuple[int, ...], kept: tuple[Stage, ...], settings: Settings
 ) -> tuple[StateFeedback, Relation]:
     layout, first = recipe.layout, recipe.labels
     states, inputs, dtype = layout.states, layout.inputs, data.factor.dtype
@@ -166,7 +165,7 @@ def _design(
             stage, passed, gap = forward(
                 closed, B[done], A[own, own], A[own, done], B[own], weight, R, settings.decay, settings.method
             )
-            least_gap = jnp.where(any_of([~each for each in verified]), least_gap, jnp.minimum(least_gap, gap))
+            least_gap = jnp.where(any_set([~each for each in verified]), least_gap, jnp.minimum(least_gap, gap))
             verified.append(passed)
         K = joined(K, stage)
         stages.append(Stage(stage.upsilon * of_x[own, None] / of_x[done], stage.gain * of_u / of_x[own]))

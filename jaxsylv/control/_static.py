@@ -9,10 +9,8 @@ from jaxtyping import Array
 from jaxsylv.core import (
     InputError,
     Matrix,
-    StateSpace,
     Status,
     as_matrix,
-    channel_names,
     epsilon,
     factorise,
     first_failure,
@@ -24,11 +22,12 @@ from jaxsylv.core import (
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, as_signal, compress, with_ridge
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.sylvester import identify_driver
+from jaxsylv.systems import StateSpace, channel_names, static_system
 
-from ._forwarding import Block, Settings, conclude, settings_of, static_system
+from ._forwarding import Block, Settings, check_settings, conclude
 from ._regulate import check_square
 from ._relation import Relation, predictable, relate
-from ._results import Recipe, StaticRegulator, hand_over, labels_of, with_doubt
+from ._results import StateDefinition, StaticRegulator, deliver_design, fail_if_unexplained, strip_signals
 
 
 def regulate_static(
@@ -71,7 +70,7 @@ def regulate_static(
     if any(run.shape[1] != size for run in runs):
         raise InputError("Each experiment's omega must have the same channels.")
     check_square(first.y.shape[1], inputs)
-    settings = settings_of(dtype, first.x.shape[1], inputs, decay, state_weight, input_weight, method, None)
+    settings = check_settings(dtype, first.x.shape[1], inputs, decay, state_weight, input_weight, method, None)
     S = None if S is None else as_matrix(S, "S", (size, size), dtype)
 
     # The exosystem's state is measured, so it counts as further inputs.
@@ -83,10 +82,10 @@ def regulate_static(
     layout = Layout(inputs + size, first.y.shape[1], first.x.shape[1])
     used = layout.require(joined, False)
     data = compress(used, layout, False)
-    design, relation = _design(data, labels_of(used[0]), runs, S, settings)
-    design = with_doubt(design, predictable(used, data, relation, None), Status.UNEXPLAINED)
+    design, relation = _design(data, strip_signals(used[0]), runs, S, settings)
+    design = fail_if_unexplained(design, predictable(used, data, relation, None), Status.UNEXPLAINED)
     hint = "If S repeats a frequency, one run of omega cannot fill its space: use experiments with different starts."
-    return hand_over(design, (), throw, lambda: hint if int(design.status) == Status.NOT_EXCITED else "")
+    return deliver_design(design, (), throw, lambda: hint if int(design.status) == Status.NOT_EXCITED else "")
 
 
 @kernel
@@ -144,7 +143,7 @@ def _design(
         plant=StateSpace(*plant, first.dt, input_names=input_names, output_names=first.output_names),
         closed_loop=plant[0] + plant[1] @ K,
         stages=(),
-        recipe=Recipe(first, layout, (), jnp.zeros((0, 0), dtype)),
+        recipe=StateDefinition(first, layout, (), jnp.zeros((0, 0), dtype)),
         state_gain=K,
         exo_gain=Gamma - K @ Pi,
         Pi=Pi,

@@ -1,4 +1,4 @@
-"""`StateSpace`, statuses and errors, argument checks, and small dense kernels."""
+"""Statuses and errors, argument checks, compilation, and small dense kernels."""
 
 from ._arrays import (
     MAX_CHANNELS,
@@ -21,7 +21,6 @@ from ._arrays import (
     on_device,
 )
 from ._compile import cores, hot_kernel, in_any_thread, is_transformed, kernel, one_thread, side_by_side, stored
-from ._convert import hold
 from ._dense import (
     column_norms,
     is_stable,
@@ -41,7 +40,6 @@ from ._linalg import Matrix, cholesky, condense, factorise, host_triangle, only_
 from ._programs import keep_programs_in
 from ._progress import progress_bar
 from ._result import Result, deliver, first_failure, nan_unless, replace
-from ._statespace import StateSpace, channel_names
 from ._status import DataError, DesignError, InputError, JaxsylvError, JaxsylvWarning, Status
 
 __all__ = [
@@ -58,7 +56,6 @@ __all__ = [
     "Matrix",
     "PathLike",
     "Result",
-    "StateSpace",
     "Status",
     "as_choice",
     "as_count",
@@ -69,7 +66,6 @@ __all__ = [
     "as_real",
     "as_square",
     "atomic_write",
-    "channel_names",
     "cholesky",
     "column_norms",
     "complex_type",
@@ -79,7 +75,6 @@ __all__ = [
     "epsilon",
     "factorise",
     "first_failure",
-    "hold",
     "host_triangle",
     "hot_kernel",
     "in_any_thread",

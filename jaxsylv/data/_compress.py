@@ -116,7 +116,7 @@ def compress(
     floor = headroom * lax.stop_gradient(growth_floor(experiments, layout.inputs))
     spent = int(offsets) if hidden is None else hidden[0].shape[1]
 
-    def factor_of(index: int, signals: Matrix) -> Matrix:
+    def compress_one(index: int, signals: Matrix) -> Matrix:
         def rows_at(indices: Array) -> Matrix:
             matrix, weights = layout.gather(signals, indices, floor)
             known = jnp.ones((1, spent), matrix.dtype) if hidden is None else jnp.asarray(hidden[index])[indices]
@@ -124,7 +124,7 @@ def compress(
 
         return compress_rows(rows_at, len(signals) - layout.history)
 
-    factors = [factor_of(*each) for each in enumerate(experiments)]
+    factors = [compress_one(*each) for each in enumerate(experiments)]
     scale = channel_scale(jnp.vstack(factors)[:, spent:], layout)
     factor = merge([_remove_leading_of_triangle(factor, spent) for factor in factors])
     counted: Any = sum(

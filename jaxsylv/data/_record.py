@@ -7,7 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsylv.core import MAX_CHANNELS, InputError, as_positive, as_real, channel_names, is_traced, on_device, replace
+from jaxsylv.core import MAX_CHANNELS, InputError, as_positive, as_real, is_traced, on_device, replace
+from jaxsylv.systems import channel_names
 
 
 class Record(eqx.Module):

@@ -1,8 +1,8 @@
 """Logs in, and models and controllers in and out."""
 
-from ._cells import numbers_of
-from ._read import Log, open_log, read_record, records_of
-from ._sources import tables_of
+from ._cells import parse_numbers
+from ._read import Log, extract_records, open_log, read_record
+from ._sources import read_tables
 from ._store import FORMAT_VERSION, encode, load, save
 from ._table import plain
 
@@ -10,12 +10,12 @@ __all__ = [
     "FORMAT_VERSION",
     "Log",
     "encode",
+    "extract_records",
     "load",
-    "numbers_of",
     "open_log",
+    "parse_numbers",
     "plain",
     "read_record",
-    "records_of",
+    "read_tables",
     "save",
-    "tables_of",
 ]

@@ -77,7 +77,7 @@ def _decimal_marks(texts: Iterable[str]) -> set[str]:
     return marks
 
 
-def numbers_of(table: Table, index: int, decimal: str | None) -> np.ndarray:
+def parse_numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
     """A column as floats, with NaN for missing values."""
     column = table.columns[index]
     cells, name = column.cells, repr(column.name) if column.name else str(index + 1)

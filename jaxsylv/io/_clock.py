@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
-from ._cells import TIMESTAMP, is_missing, numbers_of, tidy
+from ._cells import TIMESTAMP, is_missing, parse_numbers, tidy
 from ._table import Column, Table, plain
 
 _SECONDS = {
@@ -87,7 +87,7 @@ def find_time(table: Table, taken: list[int], decimal: str | None) -> int | None
             if stem != "t" or _is_stamped(column):
                 return index
             if not column.stated_unit or _factor(column.stated_unit):
-                steps = np.diff(numbers_of(table, index, decimal))
+                steps = np.diff(parse_numbers(table, index, decimal))
                 if len(steps) and np.mean(np.abs(steps - np.nanmedian(steps)) < 0.5 * np.nanmedian(steps)) > (
                     0.9 if column.name[0] == "T" else 0.5
                 ):
@@ -97,12 +97,12 @@ def find_time(table: Table, taken: list[int], decimal: str | None) -> int | None
     )
 
 
-def seconds_of(table: Table, index: int, decimal: str | None) -> tuple[np.ndarray, list[str]]:
+def parse_seconds(table: Table, index: int, decimal: str | None) -> tuple[np.ndarray, list[str]]:
     """A time column in seconds, with NaN where it is missing; and warnings."""
     column = table.columns[index]
     if _is_stamped(column):
         return _from_stamps(table, column), []
-    times, unit = numbers_of(table, index, decimal).astype(float), _unit(column)
+    times, unit = parse_numbers(table, index, decimal).astype(float), _unit(column)
     if unit.strip("- "):
         return times * seconds_per(unit, table.source), []
     finite = times[np.isfinite(times)]

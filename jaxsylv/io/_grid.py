@@ -22,7 +22,7 @@ _UNIT = re.compile(
 )
 
 
-def sample_of(rows: Sequence[Any]) -> Sequence[Any]:
+def take_sample(rows: Sequence[Any]) -> Sequence[Any]:
     """Some rows spread over the later part of a file, where the data is."""
     later = rows[min(len(rows) // 2, 500) :]
     return later[:: max(len(later) // 200, 1)]
@@ -86,10 +86,10 @@ class _Shape:
         return enough and _width(cells) > max(self.numeric, default=0)
 
 
-def table_of(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), delimiter: str | None = None) -> Table:
+def build_table(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), delimiter: str | None = None) -> Table:
     """The table in numbered rows. A comment just above the data may be its header."""
     rows = [row for row in rows if _width(row[1])]
-    samples = ([cells for _, cells in part if any(map(is_value, cells))] for part in (sample_of(rows), rows[:1000]))
+    samples = ([cells for _, cells in part if any(map(is_value, cells))] for part in (take_sample(rows), rows[:1000]))
     sample = next(filter(None, samples), None)
     if sample is None:
         raise InputError(f"{source} holds no rows of numbers. Check that it is the log, and not empty.")

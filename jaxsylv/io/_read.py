@@ -9,9 +9,9 @@ import numpy as np
 from jaxsylv.core import InputError, JaxsylvWarning, as_choice, as_positive
 from jaxsylv.data import Record
 
-from ._cells import numbers_of
-from ._clock import Clock, find_time, judge, seconds_of
-from ._sources import tables_of
+from ._cells import parse_numbers
+from ._clock import Clock, find_time, judge, parse_seconds
+from ._sources import read_tables
 from ._table import Table
 
 GAPS = ("error", "split", "resample")
@@ -80,7 +80,7 @@ def open_log(
             raise InputError(
                 f"{table.source}: column {twice[0] + 1} is chosen twice. Choose different columns for each signal."
             )
-    values = {index: numbers_of(table, index, decimal) for index in taken}
+    values = {index: parse_numbers(table, index, decimal) for index in taken}
     chosen = (
         table.select(time, "time") if time is not None else [find_time(table, taken, decimal)] if dt is None else [None]
     )
@@ -89,7 +89,7 @@ def open_log(
     index, times, clock = chosen[0], None, None
     notes: list[str] = []
     if index is not None:
-        times, notes = seconds_of(table, index, decimal)
+        times, notes = parse_seconds(table, index, decimal)
         clock = judge(times)
         if not clock.dt > 0:
             raise InputError(
@@ -128,7 +128,7 @@ def open_log(
     )
 
 
-def records_of(log: Log, gaps: str) -> tuple[list[Record], list[str]]:
+def extract_records(log: Log, gaps: str) -> tuple[list[Record], list[str]]:
     """The records in a log, with its faults dealt with as `gaps` says; and warnings that say what was done."""
     source, faults, notes = log.table.source, log.faults(), list(log.warnings)
     if not log.roles["inputs"] or not (log.roles["outputs"] or log.roles["states"]):
@@ -247,8 +247,8 @@ def read_record(
     as_choice(gaps, "gaps", GAPS)
     dt = None if dt is None else as_positive(dt, "dt")
     records: list[Record] = []
-    for table in tables_of(source, encoding, sheet):
-        found, notes = records_of(open_log(table, inputs, outputs, states, time, dt, decimal), gaps)
+    for table in read_tables(source, encoding, sheet):
+        found, notes = extract_records(open_log(table, inputs, outputs, states, time, dt, decimal), gaps)
         records += found
         for note in notes:
             warnings.warn(note, JaxsylvWarning, stacklevel=2)

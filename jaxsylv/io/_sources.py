@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
-from ._grid import table_of
+from ._grid import build_table
 from ._guards import check_size, optional, reading
 from ._matlab import iddata_tables, matlab_variables
 from ._table import MAX_TABLE_COLUMNS, Column, Table, plain
@@ -20,12 +20,12 @@ from ._text import read_text
 _SAMPLE_TIMES = ("dt", "ts", "sample_time", "sampletime")
 
 
-def tables_of(source: Any, encoding: str | None = None, sheet: str | int | None = None) -> list[Table]:
+def read_tables(source: Any, encoding: str | None = None, sheet: str | int | None = None) -> list[Table]:
     """A table for each experiment in a source, or in a list of sources."""
     if isinstance(source, list | tuple):
         if not source:
             raise InputError("The list of logs is empty. Pass at least one.")
-        return [table for each in source for table in tables_of(each, encoding, sheet)]
+        return [table for each in source for table in read_tables(each, encoding, sheet)]
     if isinstance(source, str | os.PathLike):
         return _from_file(Path(source), encoding, sheet)
     if hasattr(source, "iloc") and hasattr(source, "columns"):
@@ -105,7 +105,7 @@ def _from_workbook(path: Path, sheet: str | int | None) -> Table:
         for each in chosen:
             each.reset_dimensions()  # Some programs state a wrong size, which would cut the data short.
             try:
-                table = table_of(plain(path), list(enumerate(each.iter_rows(values_only=True), 1)))
+                table = build_table(plain(path), list(enumerate(each.iter_rows(values_only=True), 1)))
                 tables[plain(each.title)] = table
             except InputError as error:
                 errors.append(error)

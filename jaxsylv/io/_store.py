@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError, PathLike, StateSpace, atomic_write
+from jaxsylv.core import InputError, PathLike, atomic_write
+from jaxsylv.systems import StateSpace
 
 from ._guards import check_size, reading
 from ._matlab import classic_variables

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from jaxsylv.core import InputError
 
 from ._cells import is_missing, is_value
-from ._grid import Row, sample_of, table_of
+from ._grid import Row, build_table, take_sample
 from ._table import Table
 
 _MARKS = (
@@ -116,7 +116,7 @@ def read_text(source: str, content: bytes, encoding: str | None) -> Table:
     if not plain:
         raise InputError(f"{source} is empty. Check that it is the log.")
     try:
-        delimiter = stated[1] if stated else _delimiter([line for _, line in sample_of(plain)])
+        delimiter = stated[1] if stated else _delimiter([line for _, line in take_sample(plain)])
         rows: list[Row] = list(
             zip((number for number, _ in plain), _split([line for _, line in plain], delimiter), strict=True)
         )
@@ -128,7 +128,7 @@ def read_text(source: str, content: bytes, encoding: str | None) -> Table:
         raise InputError(f"{source} is not a readable table: {error}. Check its quotation marks.") from None
     if delimiter == " ":
         rows, comments = (_respaced(each, dict(lines), len(rows[-1][1])) for each in (rows, comments))
-    table = table_of(source, rows, comments, delimiter)
+    table = build_table(source, rows, comments, delimiter)
     return dataclasses.replace(
         table, notes=(f"Text in {encoding}, separated by {_NAMES.get(delimiter, repr(delimiter))}.", *table.notes)
     )

@@ -14,7 +14,6 @@ from jaxsylv.core import (
     InputError,
     Matrix,
     Result,
-    StateSpace,
     Status,
     as_count,
     as_matrix,
@@ -27,8 +26,9 @@ from jaxsylv.core import (
     sylvester_operator,
 )
 from jaxsylv.data import Record, Records, as_records
-from jaxsylv.reduction import structure_of
+from jaxsylv.reduction import group_points
 from jaxsylv.sylvester import as_points, solve_sylvester
+from jaxsylv.systems import StateSpace
 
 _DENSE = 600
 
@@ -180,7 +180,7 @@ def moment_bound(
     points = as_points(points, dtype)
     if np.any(points == 0):
         raise InputError("The lagged state has poles at z = 0, so the bound does not hold there. Move that point.")
-    structure = structure_of(points)
+    structure = group_points(points)
     S, L = structure.generator(points[structure.heads], np.ones((len(structure.chains), 1), points.dtype), np)
 
     A, B, C = (np.asarray(each, float) for each in (plant.A, plant.B, plant.C))

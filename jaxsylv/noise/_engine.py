@@ -53,7 +53,7 @@ class Job(eqx.Module):
         raise NotImplementedError
 
 
-def status_of(result: Any) -> Array:
+def judge_trial(result: Any) -> Array:
     """One trial's status: that of the first failed `Result` in it, or else whether its values are finite."""
     status = jnp.zeros((), jnp.int32)
     for leaf in reversed(jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, Result))):
@@ -105,7 +105,7 @@ class Plan:
         return min(batch, whole), min(batch * (batches if self.on_cpu else 1), whole)
 
 
-def plan_of(
+def make_plan(
     trials: int,
     key: Any,
     memory: float,

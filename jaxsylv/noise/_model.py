@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
-from jaxsylv.core import InputError, StateSpace, as_choice, as_real, is_traced, known, replace
+from jaxsylv.core import InputError, as_choice, as_real, is_traced, known, replace
 from jaxsylv.data import Record
+from jaxsylv.systems import StateSpace
 
 from . import _random
 
@@ -145,7 +146,7 @@ def _sampled(sampler: Sampler, key: Array, trial: Array, shape: Any) -> Array:
     return values
 
 
-def source_of(records: tuple[Record, ...], noise: Noise, plant: StateSpace | None, fresh_inputs: Any) -> Source:
+def make_source(records: tuple[Record, ...], noise: Noise, plant: StateSpace | None, fresh_inputs: Any) -> Source:
     """Check a study's noise against its records, and make the sizes absolute."""
     if not isinstance(noise, Noise):
         raise InputError("noise must be a Noise, such as Noise(y=0.01).")

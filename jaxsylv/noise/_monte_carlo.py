@@ -10,21 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import (
-    InputError,
-    PathLike,
-    Result,
-    StateSpace,
-    Status,
-    deliver,
-    hot_kernel,
-    is_transformed,
-    on_device,
-)
+from jaxsylv.core import InputError, PathLike, Result, Status, deliver, hot_kernel, is_transformed, on_device
 from jaxsylv.data import Record, Records, as_records
+from jaxsylv.systems import StateSpace
 
-from ._engine import Job, Plan, plan_of, run, run_traced, status_of
-from ._model import Noise, source_of
+from ._engine import Job, Plan, judge_trial, make_plan, run, run_traced
+from ._model import Noise, make_source
 
 
 class Trials(Result):
@@ -107,7 +98,7 @@ class _Mapped(Job):
             result = jax.tree.map(jnp.asarray, result)
         except TypeError as error:
             raise InputError(f"A study must return arrays, or a pytree of them ({error}).") from None
-        return result, status_of(result)
+        return result, judge_trial(result)
 
     def __call__(self, key: Array, trials: Array) -> tuple[Any, Array]:
         return jax.vmap(lambda trial: self.one(key, trial))(trials)
@@ -153,8 +144,8 @@ def monte_carlo(
     """
     if not callable(study):
         raise InputError("study must be a function of a record. For moments, noise_study takes points directly.")
-    plan = plan_of(trials, key, memory, chunk, keep_samples, devices, checkpoint, progress)
-    job = _Mapped(source_of(as_records(record), noise, plant, fresh_inputs), study, isinstance(record, Record))
+    plan = make_plan(trials, key, memory, chunk, keep_samples, devices, checkpoint, progress)
+    job = _Mapped(make_source(as_records(record), noise, plant, fresh_inputs), study, isinstance(record, Record))
     try:
         program, (shapes, _) = jax.make_jaxpr(lambda *each: _one(job, *each), return_shape=True)(
             np.zeros(2, np.uint32), np.uint32(0)

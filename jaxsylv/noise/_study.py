@@ -15,7 +15,6 @@ from jaxtyping import Array, Complex, Float
 from jaxsylv.core import (
     InputError,
     PathLike,
-    StateSpace,
     Status,
     deliver,
     first_failure,
@@ -26,12 +25,22 @@ from jaxsylv.core import (
     power_of_two,
 )
 from jaxsylv.data import Layout, Records, as_records
-from jaxsylv.sylvester import as_points, depth_of, evaluate, explain, fit_predictor, lies_inside, moments_of, set_up
+from jaxsylv.sylvester import (
+    as_points,
+    compute_moments,
+    count_moments,
+    evaluate,
+    explain,
+    fit_predictor,
+    lies_inside,
+    pose_regression,
+)
+from jaxsylv.systems import StateSpace
 
 from ._checkpoint import digest
-from ._engine import Job, plan_of
+from ._engine import Job, make_plan
 from ._gram import coefficients
-from ._model import Noise, Source, source_of
+from ._model import Noise, Source, make_source
 from ._monte_carlo import Trials, collect
 
 _PILOTS = 6
@@ -108,7 +117,7 @@ class _Moments(Job):
             (jax.vmap(layout.signals)(noisy) - centre) / scale
             for (_, noisy), centre in zip(pairs, centres, strict=True)
         ]
-        values = jax.vmap(lambda theta: moments_of(theta, layout, self.points, self.depth))(
+        values = jax.vmap(lambda theta: compute_moments(theta, layout, self.points, self.depth))(
             coefficients(experiments, layout, self.offsets)
         )
         readout = self.readout * scale[layout.inputs :]
@@ -164,14 +173,14 @@ def noise_study(
 
     The other arguments are those of `monte_carlo`.
     """
-    plan = plan_of(trials, key, memory, chunk, keep_samples, devices, checkpoint, progress)
-    source = source_of(as_records(record), noise, plant, fresh_inputs)
+    plan = make_plan(trials, key, memory, chunk, keep_samples, devices, checkpoint, progress)
+    source = make_source(as_records(record), noise, plant, fresh_inputs)
     points = as_points(points, source.records[0].u.dtype)
     if fast and estimator != "least_squares":
         raise InputError("Only the least-squares estimator has a fast path. Leave fast out.")
     pilot = _remembered_pilot(source, points, lag, estimator, fast)
     layout, dtype = pilot.layout, source.records[0].u.dtype
-    job = _Moments(source, points, pilot.readout, layout, pilot.offsets, depth_of(points), estimator, pilot.fast)
+    job = _Moments(source, points, pilot.readout, layout, pilot.offsets, count_moments(points), estimator, pilot.fast)
 
     samples, width = sum(each.samples for each in source.records), len(layout.columns[0])
     entries = 4 * samples * (layout.inputs + layout.targets) + 3 * width**2 + 4 * len(points) * job.depth * width
@@ -196,8 +205,8 @@ def _remembered_pilot(source: Source, points: Any, lag: Any, estimator: str, fas
     """`_pilot`, which repeated studies of one record would otherwise spend more time on than on their trials."""
     values = known(source)
     if values is None:
-        setup = set_up(source.records, lag, estimator)
-        return _Pilot(setup.layout, setup.offsets, setup.readout, bool(fast), None, ())
+        regression = pose_regression(source.records, lag, estimator)
+        return _Pilot(regression.layout, regression.offsets, regression.readout, bool(fast), None, ())
     exact = known(points) is not None
     # Unknown points have stand-ins, since whether the fast path agrees depends on the data far more than on them.
     probes = np.asarray(known(points)) if exact else np.exp(1j * np.array([0.1, 1.0, 2.5])).astype(points.dtype)
@@ -214,28 +223,37 @@ def _pilot(source: Source, points: Any, exact: bool, lag: Any, estimator: str, f
     inside = lies_inside(points)
     # The lag that one trial suggests is itself noisy, so the middle one of several is taken.
     trials = (_draw(source, _PILOT_KEY, np.asarray(trial, np.uint32)) for trial in range(5 if lag is None else 1))
-    setups = sorted(
-        (set_up(noisy, lag, estimator, inside=inside) for noisy in trials), key=lambda each: each.layout.lag
+    regressions = sorted(
+        (pose_regression(noisy, lag, estimator, inside=inside) for noisy in trials), key=lambda each: each.layout.lag
     )
-    setup = setups[len(setups) // 2]
+    regression = regressions[len(regressions) // 2]
     nominal = None
     if exact:
-        clean = set_up(source.records, None, inside=inside)
+        clean = pose_regression(source.records, None, inside=inside)
         if clean.profile is not None and not clean.profile.clean:
-            clean = set_up(source.records, setup.lag)
-        found = evaluate(*clean.fit(), points, clean.readout, depth_of(points), "least_squares")
+            clean = pose_regression(source.records, regression.lag)
+        found = evaluate(*clean.fit(), points, clean.readout, count_moments(points), "least_squares")
         # Noise on the logged input would pass for excitation, and hide that no trial can have an answer.
         if int(found.status) in (Status.NOT_EXCITED, Status.ON_A_POLE) and not source.fresh_inputs:
             raise Status(int(found.status)).error(explain(clean, found))
         nominal = found.values
     if fast is None and estimator == "least_squares":
         jobs = (
-            _Moments(source, points, setup.readout, setup.layout, setup.offsets, depth_of(points), estimator, each)
+            _Moments(
+                source,
+                points,
+                regression.readout,
+                regression.layout,
+                regression.offsets,
+                count_moments(points),
+                estimator,
+                each,
+            )
             for each in (False, True)
         )
         reference, quick = (np.asarray(_few(job, _PILOT_KEY, np.arange(_PILOTS, dtype=np.uint32))) for job in jobs)
         fast = bool(np.all(np.abs(quick - reference) <= _AGREEMENT * np.std(reference, axis=0)))
-    return _Pilot(setup.layout, setup.offsets, setup.readout, bool(fast), nominal, setup.warnings)
+    return _Pilot(regression.layout, regression.offsets, regression.readout, bool(fast), nominal, regression.warnings)
 
 
 @kernel

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import StateSpace, as_count, hold
+from jaxsylv.core import as_count
 from jaxsylv.data import Record
+from jaxsylv.systems import StateSpace, hold
 
 
 def heat() -> StateSpace:

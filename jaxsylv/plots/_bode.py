@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError, StateSpace
-from jaxsylv.reduction import System
+from jaxsylv.core import InputError
+from jaxsylv.systems import Matrices, StateSpace
 
 from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, plain_label
 
@@ -66,7 +66,9 @@ def bode(
     marked, repeats = np.unique(np.round(np.abs(np.angle(points[points.imag >= 0])), 12), return_counts=True)
     angles = _angles(model, response, marked)
     marked = np.clip(marked, angles[0], angles[-1])
-    true, own = (None if each is None else System.of(each).transfer(np.exp(1j * angles)) for each in (reference, model))
+    true, own = (
+        None if each is None else Matrices.of(each).transfer(np.exp(1j * angles)) for each in (reference, model)
+    )
     data = None if response is None else _measured(response, angles[0], confidence)
     outputs, inputs = (model.D if model is not None else response.values).shape[-2:]
     shared = inputs > 2

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxsylv.core import InputError
 from jaxsylv.data import Records, as_records
-from jaxsylv.reduction import System, best_simulation, matching_signals
+from jaxsylv.estimation import matching_signals
+from jaxsylv.systems import Matrices, best_simulation
 
 from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, plain_label
 
@@ -16,7 +17,7 @@ def simulation(model: Any, record: Records, *, ax: Any = None) -> Any:
     """Measured against simulated outputs, with the initial state and offsets fitted as in `fit_score`."""
     model = getattr(model, "model", model)
     experiments = [(u[-20_000:], y[-20_000:]) for u, y in matching_signals(model, record)]
-    simulated = [best_simulation(System.of(model), u, y) for u, y in experiments]
+    simulated = [best_simulation(Matrices.of(model), u, y) for u, y in experiments]
     figure, axes = axes_for(ax, min(len(model.C), 2 * MOST_PANELS), sharex=True)
     ends = np.cumsum([len(y) for _, y in experiments])
     for row, each in enumerate(axes[:, 0]):

@@ -1,21 +1,32 @@
-"""Reduced models by moment matching, and tuning their points."""
+"""Reduced models by moment matching, and the choice of their points."""
 
-from ._generator import structure_of
+from ._balanced import balance_response, channel_weights, comparable, instability_warning
+from ._gains import fitted_gain, stabilising_gain, state_weight
+from ._generator import Structure, as_directions, dominant_directions, group_points, normalised, whiten
 from ._reduce import reduce
+from ._response import NODES, DataResponse, as_array, coverage_warnings, extract_experiments, fit_response
 from ._result import Reduction
-from ._score import best_simulation, fit_score, h2_error, matching_signals
-from ._systems import System
-from ._tune import Tuning, tune
 
 __all__ = [
+    "NODES",
+    "DataResponse",
     "Reduction",
-    "System",
-    "Tuning",
-    "best_simulation",
-    "fit_score",
-    "h2_error",
-    "matching_signals",
+    "Structure",
+    "as_array",
+    "as_directions",
+    "balance_response",
+    "channel_weights",
+    "comparable",
+    "coverage_warnings",
+    "dominant_directions",
+    "extract_experiments",
+    "fit_response",
+    "fitted_gain",
+    "group_points",
+    "instability_warning",
+    "normalised",
     "reduce",
-    "structure_of",
-    "tune",
+    "stabilising_gain",
+    "state_weight",
+    "whiten",
 ]

@@ -9,14 +9,20 @@ import numpy as np
 from jaxsylv.core import DataError, InputError, Status
 from jaxsylv.data import Layout, Record, profile_lags
 from jaxsylv.sylvester import Moments
+from jaxsylv.systems import Matrices, Signals, h2_distance, h2_norm, simulation_errors
 
+from ._balanced import (
+    BalancedResponse,
+    balance_response,
+    channel_weights,
+    host_coefficients,
+    instability_warning,
+    realise,
+)
 from ._fixed_point import best_interpolant, mirror_points
+from ._response import DataResponse, as_array, coverage_warnings, extract_experiments, fit_warnings, hold_out
 from ._result import Reduction
-from ._score import Signals, h2_distance, simulation_errors
 from ._search import Found, Problem, best_refined, best_unrefined, lags_to_try, predictor_of, propose_order
-from ._study import Study, as_array, coverage_warnings, experiments_of, fit_warnings, hold_out
-from ._surrogate import Surrogate, channel_weights, host_coefficients, instability_warning, realise, surrogate_of
-from ._systems import System, h2_norm
 
 # Below this one-step residual, noise is too small to matter beside the error of reducing.
 _NEARLY_CLEAN = 1e-7
@@ -28,8 +34,8 @@ _MOST_PROPOSED, _MOST_PROPOSED_NOISY = 60, 16
 class _Choice:
     """A model in the user's units, the response that it stands for, and what to report about it."""
 
-    model: System
-    reference: Surrogate
+    model: Matrices
+    reference: BalancedResponse
     lag: int | None
     held_out: np.ndarray | None
     order_errors: np.ndarray | None
@@ -38,10 +44,10 @@ class _Choice:
 
 
 def by_order(
-    study: Study, order: int | None, fixed_lag: bool, refine: bool, stable: bool | None
+    study: DataResponse, order: int | None, fixed_lag: bool, refine: bool, stable: bool | None
 ) -> tuple[Reduction, str]:
     """The model, and the particulars of its failure if it fails."""
-    setup, first = study.setup, study.setup.records[0]
+    regression, first = study.regression, study.regression.records[0]
     response, covered, dtype = study.response, study.coverage, first.u.dtype
     if study.surrogate is None or not len(study.surrogate.system.A) or covered < 0.02:
         return _failure(study, response, order or 1)
@@ -62,13 +68,13 @@ def by_order(
     result = study.model(model)
     fit = None if choice.held_out is None else 100 * (1 - choice.held_out)
 
-    warnings = [*setup.warnings, *coverage_warnings(response, first.dt)]
+    warnings = [*regression.warnings, *coverage_warnings(response, first.dt)]
     if order is not None and result.order < order:
         warnings.append(f"The data holds only {result.order} states, so the model has that order instead of {order}.")
     verdict = study.surrogate if stable and study.surrogate.unstable else reference
     if verdict.unstable:
         warnings.append(instability_warning(verdict, model.radius < 1))
-    elif not choice.interpolates and model.radius > 1 - 1 / max(record.samples for record in setup.records):
+    elif not choice.interpolates and model.radius > 1 - 1 / max(record.samples for record in regression.records):
         warnings.append(
             f"The model's slowest pole, of radius {model.radius:.5f}, outlasts the record. The plant may be marginally "
             "stable or unstable (an integrator, an undamped mode), or the signals may drift."
@@ -93,7 +99,7 @@ def by_order(
     return Reduction(Status.OK, result, response=response, **cast, **facts), ""
 
 
-def _failure(study: Study, response: Moments, order: int) -> tuple[Reduction, str]:
+def _failure(study: DataResponse, response: Moments, order: int) -> tuple[Reduction, str]:
     codes = np.asarray(response.point_status)
     status = Status(int(np.bincount(codes[codes != Status.OK]).argmax())) if codes.any() else Status.UNDETERMINED
     inputs = response.values.shape[2]
@@ -105,13 +111,15 @@ def _failure(study: Study, response: Moments, order: int) -> tuple[Reduction, st
     model = study.missing_model(order)
     arrays = missing(order, kind=complex), missing(order, inputs, kind=complex), missing(), missing()
     detail = "The data determines the response at almost no frequency." if codes.any() else "The outputs never respond."
-    return Reduction(status, model, *arrays, study.setup.lag, response), study.setup.explain(status) or detail
+    return Reduction(status, model, *arrays, study.regression.lag, response), study.regression.explain(status) or detail
 
 
-def _from_clean(study: Study, surrogate: Surrogate, order: int | None, stable: bool | None) -> _Choice:
-    setup, order_errors = study.setup, None
+def _from_clean(study: DataResponse, surrogate: BalancedResponse, order: int | None, stable: bool | None) -> _Choice:
+    regression, order_errors = study.regression, None
     if stable and surrogate.unstable:
-        surrogate = surrogate_of(surrogate.system, experiments_of(setup.records, setup.layout, setup.readout), True)
+        surrogate = balance_response(
+            surrogate.system, extract_experiments(regression.records, regression.layout, regression.readout), True
+        )
     if order is None:
         target = surrogate.balanced
         orders = range(1, min(len(target.A), _MOST_PROPOSED) + 1)
@@ -124,27 +132,30 @@ def _from_clean(study: Study, surrogate: Surrogate, order: int | None, stable: b
     if any(np.ptp(weights) for weights in reference.weights):
         notes.append("The error is measured with every channel scaled to unit size.")
 
-    training, held = hold_out(setup.records, setup.layout, order)
+    training, held = hold_out(regression.records, regression.layout, order)
     held_out = None
     if held:
-        signals = [setup.layout.signals(record, np) for record in training]
+        signals = [regression.layout.signals(record, np) for record in training]
         system = realise(
-            *host_coefficients(signals, setup.layout, setup.offsets), setup.layout, np.asarray(setup.readout), np
+            *host_coefficients(signals, regression.layout, regression.offsets),
+            regression.layout,
+            np.asarray(regression.readout),
+            np,
         )
-        twin = surrogate_of(system, experiments_of(training, setup.layout, setup.readout), stable)
+        twin = balance_response(system, extract_experiments(training, regression.layout, regression.readout), stable)
         twin = twin.reweighted(reference.weights)
         trained = twin.restore(best_interpolant(twin.balanced, order)[0])
-        held_out = simulation_errors(trained, experiments_of(held, setup.layout, setup.readout))
-    return _Choice(model, reference, setup.lag, held_out, order_errors, True, tuple(notes))
+        held_out = simulation_errors(trained, extract_experiments(held, regression.layout, regression.readout))
+    return _Choice(model, reference, regression.lag, held_out, order_errors, True, tuple(notes))
 
 
-def _optimal_model(surrogate: Surrogate, order: int) -> tuple[System, Surrogate]:
+def _optimal_model(surrogate: BalancedResponse, order: int) -> tuple[Matrices, BalancedResponse]:
     """H2-optimal in the user's units, unless that neglects a channel which scaling to unit size would fit."""
 
-    def solve(reference: Surrogate) -> tuple[System, Surrogate]:
+    def solve(reference: BalancedResponse) -> tuple[Matrices, BalancedResponse]:
         return reference.restore(best_interpolant(reference.balanced, order)[0]), reference
 
-    def channel_errors(model: System) -> np.ndarray:
+    def channel_errors(model: Matrices) -> np.ndarray:
         whole = surrogate.balanced
         error = whole.plus(model.scaled(*surrogate.weights).slowed(1 / surrogate.radius), -1)
         outputs, inputs = (np.eye(size) for size in whole.D.shape)
@@ -164,25 +175,25 @@ def _optimal_model(surrogate: Surrogate, order: int) -> tuple[System, Surrogate]
 
 
 def _from_noisy(
-    study: Study,
-    surrogate: Surrogate,
+    study: DataResponse,
+    surrogate: BalancedResponse,
     order: int | None,
     fixed_lag: bool,
     refine: bool,
     stable: bool | None,
 ) -> _Choice:
-    setup = study.setup
-    experiments = experiments_of(setup.records, setup.layout, setup.readout)
+    regression = study.regression
+    experiments = extract_experiments(regression.records, regression.layout, regression.readout)
     dtype = study.predictor.theta.dtype
     records = [Record(u.astype(dtype), y.astype(dtype)) for u, y in experiments]
     outputs, inputs = surrogate.system.D.shape
-    best_lag = setup.lag or profile_lags(records, setup.offsets).best
+    best_lag = regression.lag or profile_lags(records, regression.offsets).best
     if fixed_lag and order is not None and best_lag * outputs < order:
         raise InputError(
             f"Lag {best_lag} holds at most {best_lag * outputs} states, fewer than {order}. Raise the lag."
         )
     least = Layout(inputs, outputs, lag=best_lag if fixed_lag else -(-(order or 1) // outputs))
-    least.require(records, setup.offsets)
+    least.require(records, regression.offsets)
     training, held = hold_out(records, least, order or 8)
     to_output, of_input = channel_weights(experiments)
 
@@ -190,8 +201,8 @@ def _from_noisy(
         return [(np.asarray(part.u, float) / of_input, np.asarray(part.y, float) * to_output) for part in parts]
 
     def problem_for(order: int) -> Problem:
-        lags = (best_lag,) if fixed_lag else lags_to_try(training, order, best_lag, setup.offsets)
-        return Problem(standardised(records), standardised(training), standardised(held), lags, setup.offsets)
+        lags = (best_lag,) if fixed_lag else lags_to_try(training, order, best_lag, regression.offsets)
+        return Problem(standardised(records), standardised(training), standardised(held), lags, regression.offsets)
 
     order_errors, blown_up = None, study.blown_up and surrogate.unstable
     if order is None and blown_up and not stable:
@@ -218,12 +229,12 @@ def _from_noisy(
     if found is None:
         raise DataError("The outputs do not respond to the inputs. Check which columns are which.")
 
-    system = predictor_of(problem.whole, found.lag, setup.offsets)[0].scaled(1 / to_output, 1 / of_input)
+    system = predictor_of(problem.whole, found.lag, regression.offsets)[0].scaled(1 / to_output, 1 / of_input)
     notes = [f"The record is noisy, so {found.candidates} candidates from lags {list(problem.lags)} were compared."]
     if refine:
         notes.append(
             "A last refinement on the simulation error gave up exact interpolation; see `mismatch`. "
             "Pass refine=False to keep it."
         )
-    model, reference = found.model.scaled(1 / to_output, 1 / of_input), surrogate_of(system, experiments, stable)
+    model, reference = found.model.scaled(1 / to_output, 1 / of_input), balance_response(system, experiments, stable)
     return _Choice(model, reference, found.lag, found.errors if held else None, order_errors, not refine, tuple(notes))

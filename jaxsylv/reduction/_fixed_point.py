@@ -3,8 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from ._score import h2_distance
-from ._systems import System, balance, gramian_factor, stabilised
+from jaxsylv.systems import Matrices, balance, gramian_factor, h2_distance, stabilised
 
 
 def _cross_gramian(A: np.ndarray, B: np.ndarray, F: np.ndarray, G: np.ndarray) -> np.ndarray:
@@ -19,7 +18,7 @@ def _cross_gramian(A: np.ndarray, B: np.ndarray, F: np.ndarray, G: np.ndarray) -
     return total
 
 
-def interpolant(target: System, model: System) -> System:
+def interpolant(target: Matrices, model: Matrices) -> Matrices:
     """The model with these poles and input directions that interpolates `target` at the poles' reciprocals.
 
     It is also the nearest such model in H2, so it is never worse than `model`.
@@ -28,17 +27,17 @@ def interpolant(target: System, model: System) -> System:
     basis, sizes, _ = np.linalg.svd(reach, full_matrices=False)
     basis, sizes = basis[:, sizes > 1e-13 * sizes[0]], sizes[sizes > 1e-13 * sizes[0]]
     normal = model.projected((basis / sizes).T, basis * sizes)
-    return System(normal.A, normal.B, target.C @ _cross_gramian(target.A, target.B, normal.A, normal.B), target.D)
+    return Matrices(normal.A, normal.B, target.C @ _cross_gramian(target.A, target.B, normal.A, normal.B), target.D)
 
 
-def _two_sided(target: System, model: System) -> System:
+def _two_sided(target: Matrices, model: Matrices) -> Matrices:
     """One step: match values and slopes at the reciprocals of the model's poles."""
     right = np.linalg.qr(_cross_gramian(target.A, target.B, model.A, model.B))[0]
     left = np.linalg.qr(_cross_gramian(target.A.T, target.C.T, model.A.T, model.C.T))[0]
     return target.projected(np.linalg.solve(left.T @ right, left.T), right)
 
 
-def iterate(target: System, start: System, steps: int) -> tuple[System, float]:
+def iterate(target: Matrices, start: Matrices, steps: int) -> tuple[Matrices, float]:
     """The best interpolating model that the iteration meets, and its relative H2 error.
 
     The iteration need not converge or descend, so each model is judged, and it stops when they no longer improve.
@@ -62,7 +61,7 @@ def iterate(target: System, start: System, steps: int) -> tuple[System, float]:
     return best, least
 
 
-def _dominant_modes(target: System, order: int) -> System | None:
+def _dominant_modes(target: Matrices, order: int) -> Matrices | None:
     """The modes with the most energy, if some set of them has exactly this order."""
     poles, vectors = np.linalg.eig(target.A)
     energy = np.linalg.norm(target.C @ vectors, axis=0) * np.linalg.norm(np.linalg.solve(vectors, target.B), axis=1)
@@ -77,7 +76,7 @@ def _dominant_modes(target: System, order: int) -> System | None:
     return target.projected(right.T, right)
 
 
-def best_interpolant(target: System, order: int, steps: int = 60) -> tuple[System, float]:
+def best_interpolant(target: Matrices, order: int, steps: int = 60) -> tuple[Matrices, float]:
     """The iteration's best model of a balanced system, from its truncation and from its dominant modes."""
     if order >= len(target.A):
         return target, 0.0
@@ -85,7 +84,7 @@ def best_interpolant(target: System, order: int, steps: int = 60) -> tuple[Syste
     return min((iterate(target, start, steps) for start in starts if start is not None), key=lambda found: found[1])
 
 
-def mirror_points(model: System, radius: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+def mirror_points(model: Matrices, radius: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
     """The points `radius² / pole` and their input directions: where `interpolant` interpolates."""
     poles, vectors = np.linalg.eig(model.A)
     directions = np.linalg.lstsq(vectors, model.B.astype(complex), rcond=None)[0]

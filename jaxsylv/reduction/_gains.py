@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxsylv.core import Matrix, column_norms, epsilon, factorise, is_stable, solve, solve_small_sylvester
 from jaxsylv.data import regress
 from jaxsylv.lmi import optimal_gain
+from jaxsylv.systems import Matrices, resolve
 
-from ._generator import Structure, resolve
-from ._systems import System
+from ._generator import Structure
 
 _REWEIGHTED_STEPS = 12
 _NEWTON_STEPS = 12
@@ -91,7 +91,7 @@ def placed_gain(S: Matrix, L: Matrix, structure: Structure, poles: Array) -> Mat
 
 
 def two_sided_gain(
-    plant: System, right: tuple[Structure, Array, Array], left: tuple[Structure, Array, Array], back: Matrix
+    plant: Matrices, right: tuple[Structure, Array, Array], left: tuple[Structure, Array, Array], back: Matrix
 ) -> Matrix:
     """`(Υ Π)⁻¹ Υ B`, which also matches the moments on the left. Each side is `(structure, points, directions)`.
 

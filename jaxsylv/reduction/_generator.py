@@ -15,11 +15,10 @@ from jaxsylv.core import (
     as_numbers,
     column_norms,
     known,
-    map_points,
-    solve,
     solve_upper,
     triangle,
 )
+from jaxsylv.systems import resolve
 
 _SAME = 1e-12
 
@@ -103,7 +102,7 @@ class Structure:
         return S, self.real_columns(self.spread(directions).T * starts, xp)
 
 
-def structure_of(points: Any, directions: Any = None, like: Any = None) -> Structure:
+def group_points(points: Any, directions: Any = None, like: Any = None) -> Structure:
     """Group a list of points into chains. Conjugates are implied, and not doubled if listed.
 
     The same point with another direction starts another chain. Points traced by `jit` or `vmap` have no values to go
@@ -172,11 +171,6 @@ def dominant_directions(gains: Complex[Array, "chains outputs inputs"]) -> Compl
     square = square / (jnp.trace(square, axis1=1, axis2=2) + jnp.finfo(gains.dtype).tiny)[:, None, None]
     power = jnp.linalg.matrix_power(square + 1e-3 * jnp.eye(inputs, dtype=gains.dtype), 8)
     return jnp.einsum("cij,cj->ci", power, start)
-
-
-def resolve(A: Matrix, rows: Matrix, nodes: Complex[Array, " nodes"]) -> Complex[Array, "nodes rows states"]:
-    """`rows (zI − A)⁻¹` at each node."""
-    return map_points(lambda z: solve(z * jnp.eye(len(A), dtype=A.dtype) - A.T, rows.T).T, A.size, nodes)
 
 
 def whiten(

@@ -28,14 +28,13 @@ from jaxsylv.core import (
     serial,
 )
 from jaxsylv.sylvester import Moments, Predictor, as_points, explain
+from jaxsylv.systems import Matrices, resolve, simulation_errors
 
+from ._balanced import comparable, instability_warning, realise
 from ._gains import fitted_gain, placed_gain, stabilising_gain, state_weight, two_sided_gain
-from ._generator import Structure, as_directions, dominant_directions, normalised, resolve, structure_of, whiten
+from ._generator import Structure, as_directions, dominant_directions, group_points, normalised, whiten
+from ._response import DataResponse, as_array, coverage_warnings, extract_experiments, fit_warnings, hold_out
 from ._result import Reduction
-from ._score import simulation_errors
-from ._study import Study, as_array, coverage_warnings, experiments_of, fit_warnings, hold_out
-from ._surrogate import comparable, instability_warning, realise
-from ._systems import System
 
 GAINS = ("fit", "riccati", "lmi", "two_sided")
 
@@ -56,7 +55,7 @@ class Request(eqx.Module):
     method: str = eqx.field(static=True)
 
 
-def request_of(
+def check_request(
     dtype: Any,
     inputs: int,
     points: Any,
@@ -70,7 +69,7 @@ def request_of(
     """Check the arguments of `reduce` that go with `points`."""
     cast = as_points(points, dtype)
     directions = as_directions(directions, cast, inputs)
-    structure = structure_of(jnp.asarray(points) if is_traced(points) else cast, directions, like)
+    structure = group_points(jnp.asarray(points) if is_traced(points) else cast, directions, like)
     extra, extra_structure = None, None
     if poles is not None or left_points is not None:
         if poles is not None and (left_points is not None or gain is not None) or not isinstance(gain, str | None):
@@ -79,7 +78,7 @@ def request_of(
         as_choice(gain or "two_sided", "With left_points, gain", ["two_sided"])
         given = left_points if poles is None else poles
         extra = as_points(given, dtype)
-        extra_structure = structure_of(jnp.asarray(given) if is_traced(given) else extra)
+        extra_structure = group_points(jnp.asarray(given) if is_traced(given) else extra)
         if extra_structure.order != structure.order:
             raise InputError(
                 f"The points give order {structure.order}, but {name} has {extra_structure.order} entries, conjugates "
@@ -97,10 +96,10 @@ def request_of(
     )
 
 
-def interpolate(study: Study, request: Request, stable: bool | None, estimator: str) -> tuple[Reduction, str]:
+def interpolate(study: DataResponse, request: Request, stable: bool | None, estimator: str) -> tuple[Reduction, str]:
     """The model, and the particulars of its failure if it fails."""
-    setup, surrogate = study.setup, study.surrogate
-    first, structure = setup.records[0], request.structure
+    regression, surrogate = study.regression, study.surrogate
+    first, structure = regression.records[0], request.structure
     unstable = surrogate is not None and surrogate.unstable
     circle = surrogate.radius if surrogate is not None and unstable and not stable else 1.0
     nodes, weights = study.grid(circle)
@@ -108,32 +107,34 @@ def interpolate(study: Study, request: Request, stable: bool | None, estimator: 
     bound = None if stable is False and surrogate is None else np.asarray(circle, weights.dtype)
     enforce, probe = bool(stable) or request.method in GAINS[:3], stable is None and surrogate is None
 
-    def build(study: Study) -> tuple[dict[str, Any], Moments, Moments]:
+    def build(study: DataResponse) -> tuple[dict[str, Any], Moments, Moments]:
         found = study.moments(request.points[np.array(structure.asked)], structure.depth, estimator)
         response = study.moments(nodes)
-        parts = _assemble(study.predictor, setup.readout, request, found, response, weights, bound, enforce, probe)
+        parts = _assemble(study.predictor, regression.readout, request, found, response, weights, bound, enforce, probe)
         return parts, found, response
 
     parts, found, response = build(study)
     system = parts.pop("system")
-    result = Reduction(model=study.model(system), lag=setup.lag, response=response, **parts)
+    result = Reduction(model=study.model(system), lag=regression.lag, response=response, **parts)
     if is_traced(result):
         return result, ""
     if not result.ok:
-        return result, "" if found.ok else explain(setup, found)
+        return result, "" if found.ok else explain(regression, found)
 
-    radius, warnings = System.of(system).radius, [*setup.warnings, *coverage_warnings(response, first.dt)]
+    radius, warnings = Matrices.of(system).radius, [*regression.warnings, *coverage_warnings(response, first.dt)]
     if surrogate is not None and unstable:
         warnings.append(instability_warning(surrogate, radius < 1))
     elif radius >= 1:
         warnings.append(f"With this gain the model is unstable: it has a pole of radius {radius:.5g}.")
-    training, held = hold_out(setup.records, setup.layout, structure.order)
+    training, held = hold_out(regression.records, regression.layout, structure.order)
     fit = None
     if held:
-        predictor = dataclasses.replace(setup, records=tuple(training)).fit()[0]
-        trained = System.of(build(dataclasses.replace(study, predictor=predictor))[0]["system"])
+        predictor = dataclasses.replace(regression, records=tuple(training)).fit()[0]
+        trained = Matrices.of(build(dataclasses.replace(study, predictor=predictor))[0]["system"])
         if trained.radius < np.inf:
-            fit = 100 * (1 - simulation_errors(trained, experiments_of(held, setup.layout, setup.readout)))
+            fit = 100 * (
+                1 - simulation_errors(trained, extract_experiments(held, regression.layout, regression.readout))
+            )
     warnings += fit_warnings(fit, result.model.output_names)
     fit = None if fit is None else as_array(fit, weights.dtype)
     return replace(result, fit=fit, warnings=tuple(warnings)), ""
@@ -195,9 +196,9 @@ def _assemble(
             left_gains = resolve(weighted.A, weighted.C, left) @ weighted.B
             across = normalised(dominant_directions(left_gains.mT), np.array([chain.real for chain in other.chains]))
             G = two_sided_gain(weighted, (structure, points, directions), (other, left, across), back)
-    model = System(white_S - G @ white_L, G, H @ back, D)
+    model = Matrices(white_S - G @ white_L, G, H @ back, D)
 
-    fixed = System(*lax.stop_gradient(tuple(model)))
+    fixed = Matrices(*lax.stop_gradient(tuple(model)))
     reached = resolve(fixed.A, fixed.C, jnp.concatenate([points, nodes])) @ fixed.B
     wanted = jnp.einsum("coi,ci->co", gains, directions)
     mismatch = _relative(jnp.einsum("coi,ci->co", reached[: len(points)] + D, directions) - wanted, wanted)

@@ -4,12 +4,12 @@ from typing import Any
 
 from jaxsylv.core import MAX_ORDER, InputError, as_count, deliver, is_traced, one_thread, replace
 from jaxsylv.data import Records, as_records
-from jaxsylv.sylvester import lies_inside, set_up
+from jaxsylv.sylvester import lies_inside, pose_regression
 
 from ._by_order import by_order
-from ._interpolate import interpolate, request_of
+from ._interpolate import check_request, interpolate
+from ._response import fit_response, step_tests
 from ._result import Reduction
-from ._study import step_tests, study_of
 
 
 def reduce(
@@ -62,10 +62,12 @@ def reduce(
     if points is not None:
         if order is not None:
             raise InputError("points and order cannot both be given: the points set the order. Leave one out.")
-        request = request_of(first.u.dtype, first.u.shape[1], points, directions, gain, poles, left_points, decay, like)
-        setup = set_up(record, lag, estimator, C, offsets, inside=lies_inside(request.points))
+        request = check_request(
+            first.u.dtype, first.u.shape[1], points, directions, gain, poles, left_points, decay, like
+        )
+        regression = pose_regression(record, lag, estimator, C, offsets, inside=lies_inside(request.points))
         with one_thread():
-            result, detail = interpolate(study_of(setup), request, stable, estimator)
+            result, detail = interpolate(fit_response(regression), request, stable, estimator)
         return deliver(result, throw, lambda: detail)
 
     with_points = {"gain": gain, "poles": poles, "left_points": left_points, "decay": decay, "directions": directions}
@@ -80,6 +82,6 @@ def reduce(
     order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
     with one_thread():
         records, warnings = step_tests(as_records(record))
-        study = study_of(set_up(records, lag, estimator, C, offsets))
+        study = fit_response(pose_regression(records, lag, estimator, C, offsets))
         result, detail = by_order(study, order, lag is not None, refine, stable)
     return deliver(replace(result, warnings=warnings + result.warnings), throw, lambda: detail)

@@ -3,8 +3,9 @@
 import equinox as eqx
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import Result, StateSpace
+from jaxsylv.core import Result
 from jaxsylv.sylvester import Moments
+from jaxsylv.systems import StateSpace
 
 
 class Reduction(Result):

@@ -9,13 +9,19 @@ import numpy as np
 
 from jaxsylv.core import side_by_side
 from jaxsylv.data import Layout, Record, longest_lag
+from jaxsylv.estimation import cut_segments, descend, predicted_state_models
+from jaxsylv.systems import (
+    Matrices,
+    Signals,
+    balance,
+    best_simulation,
+    response_from_rest,
+    simulation_errors,
+    stabilised,
+)
 
+from ._balanced import balance_response, host_coefficients, realise
 from ._fixed_point import best_interpolant
-from ._refine import descend, segments_of
-from ._score import Signals, best_simulation, response_from_rest, simulation_errors
-from ._starts import predicted_state_models
-from ._surrogate import host_coefficients, realise, surrogate_of
-from ._systems import System, balance, stabilised
 
 _EARLY, _STEPS, _FINALISTS, _TOLERANCE = 2, 14, 3, 1e-3
 # Candidates are compared on at most this many samples; only the last polish sees a longer record whole.
@@ -39,7 +45,7 @@ class Problem:
         """The largest pole radius: a time constant of ten records."""
         return 1 - 0.1 / max(len(u) for u, _ in self.whole)
 
-    def judge(self, trained: System) -> np.ndarray:
+    def judge(self, trained: Matrices) -> np.ndarray:
         """Per output, the error of a model of the training part; on that part itself if nothing is held out."""
         return simulation_errors(trained, self.held or self.training)
 
@@ -48,7 +54,7 @@ class Problem:
 class Found:
     """The model of the whole record, its lag, and the held-out errors of its twin from the training part."""
 
-    model: System
+    model: Matrices
     errors: np.ndarray
     lag: int
     candidates: int
@@ -59,9 +65,9 @@ class _Run:
     """One start at each stage of its refinement, and its twin from the training part likewise."""
 
     lag: int
-    models: list[System]
-    twins: list[System]
-    path: Iterator[System]
+    models: list[Matrices]
+    twins: list[Matrices]
+    path: Iterator[Matrices]
 
 
 def lags_to_try(training: Sequence[Record], order: int, best: int, offsets: bool) -> tuple[int, ...]:
@@ -72,7 +78,7 @@ def lags_to_try(training: Sequence[Record], order: int, best: int, offsets: bool
     return tuple(sorted({int(np.clip(lag, shortest, longest)) for lag in (shortest, order + 2, best, 20, 40)}))
 
 
-def predictor_of(experiments: Sequence[Signals], lag: int, offsets: bool) -> tuple[System, np.ndarray]:
+def predictor_of(experiments: Sequence[Signals], lag: int, offsets: bool) -> tuple[Matrices, np.ndarray]:
     """The least-squares predictor as a system, and its coefficients for the signals as given."""
     inputs, outputs = (signal.shape[1] for signal in experiments[0])
     layout = Layout(inputs, outputs, lag=lag)
@@ -83,7 +89,7 @@ def predictor_of(experiments: Sequence[Signals], lag: int, offsets: bool) -> tup
 
 def starts(
     problem: Problem, experiments: Sequence[Signals], lag: int, orders: Sequence[int]
-) -> list[list[System | None]]:
+) -> list[list[Matrices | None]]:
     """For each order, two stable models from one predictor: its balanced truncation, and its predicted states."""
     system, theta = predictor_of(experiments, lag, problem.offsets)
     # A long predictor is noisy where the record does not excite it, which truncation cannot tell. Its states can.
@@ -100,8 +106,8 @@ def starts(
 def best_unrefined(problem: Problem, order: int, stable: bool | None) -> Found | None:
     """The interpolating model of the lag that does best on held-out samples. It is stable if the data allows."""
 
-    def model_of(experiments: Sequence[Signals], lag: int) -> System:
-        surrogate = surrogate_of(predictor_of(experiments, lag, problem.offsets)[0], experiments, stable)
+    def model_of(experiments: Sequence[Signals], lag: int) -> Matrices:
+        surrogate = balance_response(predictor_of(experiments, lag, problem.offsets)[0], experiments, stable)
         return surrogate.restore(best_interpolant(surrogate.balanced, order, steps=12)[0])
 
     judged = [(problem.judge(model_of(problem.training, lag)), lag) for lag in problem.lags]
@@ -120,17 +126,17 @@ def best_refined(problem: Problem, order: int) -> Found | None:
     not meet again.
     """
     whole, training = _within_budget(problem.whole), _within_budget(problem.training)
-    segments = segments_of(whole)
+    segments = cut_segments(whole)
     length = len(segments[0][0])
-    training_segments = segments_of(training, length)
+    training_segments = cut_segments(training, length)
 
-    def advance(path: Iterator[System], steps: int, model: System) -> System:
+    def advance(path: Iterator[Matrices], steps: int, model: Matrices) -> Matrices:
         return [model, *itertools.islice(path, steps)][-1]
 
-    def refined_from(start: System, segments: list) -> Iterator[System]:
+    def refined_from(start: Matrices, segments: list) -> Iterator[Matrices]:
         return itertools.islice(descend(start, segments, problem.limit, _TOLERANCE), 1, None)
 
-    def simulate(model: System) -> np.ndarray:
+    def simulate(model: Matrices) -> np.ndarray:
         return np.vstack([best_simulation(model, u, y) for u, y in whole])
 
     def first_steps(lag: int) -> list[_Run]:
@@ -186,9 +192,9 @@ def best_refined(problem: Problem, order: int) -> Found | None:
     )
     parts = np.split(means[0], np.cumsum([len(u) for u, _ in whole])[:-1])
     goal = [*((u, part) for (u, _), part in zip(whole, parts, strict=True)), (probe, means[1])]
-    model = advance(refined_from(models[nearest], segments_of(goal, length)), _STEPS, models[nearest])
+    model = advance(refined_from(models[nearest], cut_segments(goal, length)), _STEPS, models[nearest])
     if len(measured) < sum(len(u) for u, _ in problem.whole):
-        model = advance(refined_from(model, segments_of(problem.whole, length)), _STEPS, model)
+        model = advance(refined_from(model, cut_segments(problem.whole, length)), _STEPS, model)
     return Found(model, held[nearest], candidates[nearest][0].lag, len(models))
 
 

@@ -1,19 +1,20 @@
 """The data-based Sylvester equation, and the moments that follow from it."""
 
 from ._moments import Moments, evaluate, explain, lies_inside, moments
-from ._points import as_points, depth_of, format_point, points_from_frequencies
+from ._points import as_points, count_moments, format_point, points_from_frequencies
 from ._predictor import Predictor, fit_predictor, polynomials
-from ._setup import Setup, set_up
+from ._regression import Regression, pose_regression
 from ._solve import SylvesterSolution, identify_driver, solve_sylvester
-from ._taylor import moments_of
+from ._taylor import compute_moments
 
 __all__ = [
     "Moments",
     "Predictor",
-    "Setup",
+    "Regression",
     "SylvesterSolution",
     "as_points",
-    "depth_of",
+    "compute_moments",
+    "count_moments",
     "evaluate",
     "explain",
     "fit_predictor",
@@ -21,9 +22,8 @@ __all__ = [
     "identify_driver",
     "lies_inside",
     "moments",
-    "moments_of",
     "points_from_frequencies",
     "polynomials",
-    "set_up",
+    "pose_regression",
     "solve_sylvester",
 ]

@@ -23,9 +23,9 @@ from jaxsylv.core import (
 )
 from jaxsylv.data import Records, as_records
 
-from ._points import as_points, depth_of, format_point, repeats
+from ._points import as_points, count_moments, format_point, repeats
 from ._predictor import Predictor
-from ._setup import Setup, set_up
+from ._regression import Regression, pose_regression
 from ._taylor import expand
 
 
@@ -88,9 +88,11 @@ def moments(
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
     points = as_points(points, as_records(record)[0].u.dtype)
-    setup = set_up(record, lag, estimator, C, offsets, inside=lies_inside(points))
-    result = evaluate(*setup.fit(), points, setup.readout, depth_of(points), estimator)
-    return deliver(replace(result, warnings=setup.warnings + _vagueness(result)), throw, lambda: explain(setup, result))
+    regression = pose_regression(record, lag, estimator, C, offsets, inside=lies_inside(points))
+    result = evaluate(*regression.fit(), points, regression.readout, count_moments(points), estimator)
+    return deliver(
+        replace(result, warnings=regression.warnings + _vagueness(result)), throw, lambda: explain(regression, result)
+    )
 
 
 def _vagueness(result: Moments) -> tuple[str, ...]:
@@ -130,7 +132,7 @@ def evaluate(
     return Moments(status, points, values, errors, expansion.excitation, each, predictor.residual, lag, estimator)
 
 
-def explain(setup: Setup, result: Moments) -> str:
+def explain(regression: Regression, result: Moments) -> str:
     """The particulars of a failure."""
     point = np.asarray(result.points)[np.argmax(np.asarray(result.point_status) != Status.OK)]
-    return setup.explain(result.status) or f"No moment at the point z = {format_point(point)}."
+    return regression.explain(result.status) or f"No moment at the point z = {format_point(point)}."

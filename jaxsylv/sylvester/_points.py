@@ -35,7 +35,7 @@ def repeats(points: Any, xp: Any = jnp) -> tuple[Any, Any]:
     return xp.sum(xp.tril(same, -1), axis=1), xp.sum(same, axis=1)
 
 
-def depth_of(points: Any) -> int:
+def count_moments(points: Any) -> int:
     """How many moments to compute at each point."""
     if known(points) is None:
         return min(len(points), _TRACED_DEPTH)

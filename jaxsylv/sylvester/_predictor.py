@@ -11,16 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsylv.core import Matrix, column_norms, condense, epsilon, factorise, replace, solve_upper, stored
-from jaxsylv.data import (
-    Compressed,
-    Layout,
-    Record,
-    at_rounding_level,
-    compress,
-    regress,
-    rounding_level,
-    with_ridge,
-)
+from jaxsylv.data import Compressed, Layout, Record, at_rounding_level, compress, regress, rounding_level, with_ridge
 
 ESTIMATORS = ("least_squares", "min_norm", "instrumental")
 

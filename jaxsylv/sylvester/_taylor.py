@@ -93,7 +93,7 @@ def _orders(points: Array, depth: int) -> tuple[Array, Array]:
     return jnp.minimum(order, depth - 1), count
 
 
-def moments_of(theta: Array, layout: Layout, points: Array, depth: int) -> Complex[Array, "points targets inputs"]:
+def compute_moments(theta: Array, layout: Layout, points: Array, depth: int) -> Complex[Array, "points targets inputs"]:
     """The moments of the relation `theta` alone, in its own units and without diagnostics."""
     a, b = polynomials(theta, layout)
     return jax.vmap(lambda z, k: _series(a, b, delay_series(z, layout, depth))[1][k])(points, _orders(points, depth)[0])

@@ -10,32 +10,37 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.core import (
-    Matrix,
-    StateSpace,
-    is_stable,
-    kernel,
-    map_points,
-    solve,
-    solve_small_sylvester,
+from jaxsylv.core import Matrix, is_stable, kernel, map_points, solve, solve_small_sylvester
+from jaxsylv.reduction import (
+    NODES,
+    DataResponse,
+    as_array,
+    as_directions,
+    balance_response,
+    channel_weights,
+    comparable,
+    dominant_directions,
+    extract_experiments,
+    fitted_gain,
+    group_points,
+    instability_warning,
+    normalised,
+    stabilising_gain,
+    state_weight,
+    whiten,
 )
 from jaxsylv.sylvester import as_points
+from jaxsylv.systems import Matrices, StateSpace, frequency_grid
 
-from ._gains import fitted_gain, stabilising_gain, state_weight
-from ._generator import as_directions, dominant_directions, normalised, structure_of, whiten
-from ._grid import frequency_grid
 from ._objectives import Objective, ResponseError, UserObjective, simulation_error, squared_weight
-from ._parameters import Parameters, Sections, sections_of
-from ._study import NODES, Study, as_array, experiments_of
-from ._surrogate import channel_weights, comparable, instability_warning, surrogate_of
-from ._systems import System
+from ._parameters import Parameters, Sections, make_sections
 
 
-class Family(eqx.Module):
+class Interpolants(eqx.Module):
     """The map from parameters to a model that interpolates the data's response `target`, kept in complex Schur form."""
 
     sections: Sections
-    target: System
+    target: Matrices
     response: ResponseError
     weight: Float[Array, ""]
     decay: Float[Array, ""]
@@ -65,7 +70,7 @@ class Family(eqx.Module):
         F, L, back = whiten(S - G @ L, L, nodes, weights)
         return F, solve(back, G), L
 
-    def model(self, parameters: Parameters, anchor: Any) -> tuple[System, Array]:
+    def model(self, parameters: Parameters, anchor: Any) -> tuple[Matrices, Array]:
         """The model, and whether it is stable.
 
         The fitted gain is tuned along with the points, as a pair `(F, B)` that holds the poles. With `X S − F X = B L`,
@@ -74,10 +79,10 @@ class Family(eqx.Module):
         S, L, H = self._interpolation(parameters)
         if anchor is None:
             G, verified = stabilising_gain(S, L, self.weight * jnp.exp(parameters.gain[0, 0]), self.decay, self.method)
-            return System(S - G @ L, G, H, self.target.D), verified
+            return Matrices(S - G @ L, G, H, self.target.D), verified
         change = 0.1 * parameters.gain
         F, B = anchor[0] - change @ anchor[2], anchor[1] + change
-        return System(F, B, solve(solve_small_sylvester(F, S, -B @ L).T, H.T).T, self.target.D), is_stable(
+        return Matrices(F, B, solve(solve_small_sylvester(F, S, -B @ L).T, H.T).T, self.target.D), is_stable(
             F / self.decay
         )
 
@@ -103,8 +108,8 @@ def with_pinned(
     return listed, np.array([each for _, each in every], complex), np.array([is_pinned(point) for point in listed])
 
 
-def problem_of(
-    study: Study,
+def pose_problem(
+    study: DataResponse,
     points: np.ndarray,
     directions: np.ndarray,
     pinned: np.ndarray,
@@ -114,26 +119,29 @@ def problem_of(
     objective: Any,
     weight: Any,
     band: tuple[float, float],
-) -> tuple[Family, Objective, Callable[[System, Parameters], tuple[StateSpace, dict[str, Any], list[str]]]]:
+) -> tuple[Interpolants, Objective, Callable[[Matrices, Parameters], tuple[StateSpace, dict[str, Any], list[str]]]]:
     """The family of models, the objective, and the way back from a model of that family to the user's units."""
-    setup, surrogate, dtype = study.setup, study.surrogate, study.predictor.theta.dtype
+    regression, surrogate, dtype = study.regression, study.surrogate, study.predictor.theta.dtype
     assert surrogate is not None and study.system is not None
-    first, experiments = setup.records[0], experiments_of(setup.records, setup.layout, setup.readout)
+    first, experiments = (
+        regression.records[0],
+        extract_experiments(regression.records, regression.layout, regression.readout),
+    )
     warnings = [instability_warning(surrogate, True)] if surrogate.unstable else []
-    surrogate = surrogate_of(surrogate.system, experiments, True) if surrogate.unstable else surrogate
+    surrogate = balance_response(surrogate.system, experiments, True) if surrogate.unstable else surrogate
     weights = comparable(surrogate.weights[0], np), comparable(surrogate.weights[1], np)
     target, data = surrogate.system.scaled(*weights), study.system.scaled(*weights)
 
     default = np.isnan(directions[:, 0])
-    structure = structure_of(points, np.where(default[:, None], 1, directions))
+    structure = group_points(points, np.where(default[:, None], 1, directions))
     heads, real = structure.heads, np.array([chain.real for chain in structure.chains])
     starts = np.where(real, points[heads].real, points[heads])
     gains = (target.transfer(starts) - target.D).astype(points.dtype)
     chosen = _directions(gains, (directions[heads] / weights[1]).astype(points.dtype), real)
-    sections = sections_of(structure, starts, np.asarray(chosen), pinned[heads], on_circle, dtype)
+    sections = make_sections(structure, starts, np.asarray(chosen), pinned[heads], on_circle, dtype)
 
     A, basis = scipy.linalg.schur(target.A, output="complex")
-    schur = System(A, basis.conj().T @ target.B, target.C @ basis + 0j, target.D)
+    schur = Matrices(A, basis.conj().T @ target.B, target.C @ basis + 0j, target.D)
 
     def response_error(band: tuple[float, float], weight: Any) -> ResponseError:
         angles, shares = frequency_grid(NODES, np.linalg.eigvals(target.leading(60).A), band)
@@ -141,9 +149,9 @@ def problem_of(
         return ResponseError(*(as_array(each, dtype) for each in (nodes, shares, target.transfer(nodes))))
 
     whole = response_error((0.0, np.pi), None)
-    family = Family(
+    interpolants = Interpolants(
         sections,
-        System(*(as_array(each, dtype) for each in schur)),
+        Matrices(*(as_array(each, dtype) for each in schur)),
         whole,
         state_weight(starts.astype(points.dtype), decay),
         decay,
@@ -158,7 +166,7 @@ def problem_of(
     else:
         loss = whole if weight is None and band == (0.0, np.pi) else response_error(band, weight)
 
-    def finish(model: System, parameters: Parameters) -> tuple[StateSpace, dict[str, Any], list[str]]:
+    def finish(model: Matrices, parameters: Parameters) -> tuple[StateSpace, dict[str, Any], list[str]]:
         import scipy.optimize
 
         final = sections.points(parameters.sections)
@@ -166,7 +174,7 @@ def problem_of(
         values, vectors = np.linalg.eig(inverse_S)
         across = (L @ vectors).T[scipy.optimize.linear_sum_assignment(np.abs(1 / final[:, None] - values))[1]] + 0j
         across = across / np.maximum(np.linalg.norm(across, axis=1, keepdims=True), 1e-300)
-        model = System(*map(np.nan_to_num, model))
+        model = Matrices(*map(np.nan_to_num, model))
         wanted, reached = (np.einsum("koi,ki->ko", each.transfer(final), across) for each in (data, model))
         arrays = {
             "points": final,
@@ -175,7 +183,7 @@ def problem_of(
         }
         return study.model(model.scaled(*inverse)), arrays, warnings
 
-    return family, loss, finish
+    return interpolants, loss, finish
 
 
 @kernel

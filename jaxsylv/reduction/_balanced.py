@@ -10,28 +10,26 @@ import scipy.linalg
 
 from jaxsylv.data import Layout, host_factor
 from jaxsylv.sylvester import polynomials
-
-from ._score import Signals, simulation_errors, spread_of
-from ._systems import System, balance, stabilised
+from jaxsylv.systems import Matrices, Signals, balance, measure_spread, simulation_errors, stabilised
 
 MARGINAL = 1 - 1e-7
 _MOST_STATES = 240
 _EVIDENCE = 4000
 
 
-def realise(theta: Any, scale: Any, layout: Layout, readout: Any, xp: Any = jnp) -> System:
+def realise(theta: Any, scale: Any, layout: Layout, readout: Any, xp: Any = jnp) -> Matrices:
     """A predictor's transfer function in the user's units: in observer form, unless it has states of its own."""
     a, b = polynomials(theta, layout, xp)
     states, outputs = layout.states, layout.outputs
     if states:
         C = xp.vstack([xp.eye(states, dtype=a.dtype), -a[1, states:, :states]])
-        system = System(-a[1, :states, :states], b[1, :states], C, xp.vstack([0 * b[1, :states], b[1, states:]]))
+        system = Matrices(-a[1, :states, :states], b[1, :states], C, xp.vstack([0 * b[1, :states], b[1, states:]]))
     else:
         size = layout.lag * outputs
         A = xp.hstack([-a[1:].reshape(size, outputs), xp.eye(size, size - outputs, dtype=a.dtype)])
-        system = System(A, (b[1:] - a[1:] @ b[0]).reshape(size, -1), xp.eye(outputs, size, dtype=a.dtype), b[0])
+        system = Matrices(A, (b[1:] - a[1:] @ b[0]).reshape(size, -1), xp.eye(outputs, size, dtype=a.dtype), b[0])
     A, B, C, D = system.scaled(scale[layout.inputs :], 1 / scale[: layout.inputs])
-    return System(A, B, readout @ C, readout @ D)
+    return Matrices(A, B, readout @ C, readout @ D)
 
 
 def host_coefficients(
@@ -44,8 +42,8 @@ def host_coefficients(
 
 
 def channel_weights(experiments: Sequence[Signals]) -> tuple[np.ndarray, np.ndarray]:
-    """The `(outputs, inputs)` for `System.scaled` that give every signal unit size."""
-    return 1 / spread_of([y for _, y in experiments]), spread_of([u for u, _ in experiments])
+    """The `(outputs, inputs)` for `Matrices.scaled` that give every signal unit size."""
+    return 1 / measure_spread([y for _, y in experiments]), measure_spread([u for u, _ in experiments])
 
 
 def comparable(weights: Any, xp: Any = jnp) -> Any:
@@ -54,7 +52,7 @@ def comparable(weights: Any, xp: Any = jnp) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Surrogate:
+class BalancedResponse:
     """A predictor, balanced, and cut down to the states that matter.
 
     Attributes:
@@ -63,7 +61,7 @@ class Surrogate:
         weights: The `(outputs, inputs)` weights under which `system.slowed(1 / radius)` is balanced.
     """
 
-    system: System
+    system: Matrices
     hankel_values: np.ndarray
     radius: float
     weights: tuple[np.ndarray, np.ndarray]
@@ -74,26 +72,26 @@ class Surrogate:
         return self.radius > 1
 
     @property
-    def balanced(self) -> System:
+    def balanced(self) -> Matrices:
         """The stable, weighted system to approximate."""
         return self.system.scaled(*self.weights).slowed(1 / self.radius)
 
-    def restore(self, model: System) -> System:
+    def restore(self, model: Matrices) -> Matrices:
         """An approximation of `balanced`, back in the user's units."""
         return model.slowed(self.radius).scaled(1 / self.weights[0], 1 / self.weights[1])
 
-    def reweighted(self, weights: tuple[np.ndarray, np.ndarray]) -> "Surrogate":
+    def reweighted(self, weights: tuple[np.ndarray, np.ndarray]) -> "BalancedResponse":
         """The same system, balanced under other weights."""
         return _balanced(self.system, self.radius, weights)
 
 
-def _balanced(system: System, radius: float, weights: tuple[np.ndarray, np.ndarray]) -> Surrogate:
+def _balanced(system: Matrices, radius: float, weights: tuple[np.ndarray, np.ndarray]) -> BalancedResponse:
     balanced, values = balance(system.scaled(*weights).slowed(1 / radius), _MOST_STATES)
-    surrogate = Surrogate(balanced, values, radius, weights)
+    surrogate = BalancedResponse(balanced, values, radius, weights)
     return dataclasses.replace(surrogate, system=surrogate.restore(balanced))
 
 
-def surrogate_of(system: System, experiments: Sequence[Signals], stable: bool | None = None) -> Surrogate:
+def balance_response(system: Matrices, experiments: Sequence[Signals], stable: bool | None = None) -> BalancedResponse:
     """Balance a predictor. With `stable`, unstable poles are mirrored whatever the data says.
 
     A long predictor of a noisy record often has unstable poles that mean nothing. They count as the plant's only if
@@ -113,7 +111,7 @@ def surrogate_of(system: System, experiments: Sequence[Signals], stable: bool | 
     return _balanced(tamed, 1.0, whole.weights)
 
 
-def _even_out(system: System, radius: float, weights: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _even_out(system: Matrices, radius: float, weights: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """`weights`, unless the outputs blew up: their size then says nothing, and the plant's gain takes its place."""
     if radius == 1:
         return weights
@@ -123,7 +121,7 @@ def _even_out(system: System, radius: float, weights: tuple[np.ndarray, np.ndarr
     return 1 / np.maximum(np.abs(response).max(axis=(0, 2)), 1e-300), weights[1]
 
 
-def instability_warning(surrogate: Surrogate, model_is_stable: bool) -> str:
+def instability_warning(surrogate: BalancedResponse, model_is_stable: bool) -> str:
     """What to tell the user when the data says that the plant is unstable."""
     radius = surrogate.system.radius
     found = f"The data says that the plant is unstable or marginally stable: it has a pole of radius {radius:.5g}."

@@ -7,27 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError, StateSpace, Status, complex_type, is_traced, known, on_device, replace
+from jaxsylv.core import InputError, Status, complex_type, is_traced, known, on_device, replace
 from jaxsylv.data import Layout, Record
-from jaxsylv.sylvester import Moments, Predictor, Setup, evaluate
+from jaxsylv.estimation import extract_signals
+from jaxsylv.sylvester import Moments, Predictor, Regression, evaluate
+from jaxsylv.systems import Matrices, Signals, StateSpace, frequency_grid
 
-from ._grid import frequency_grid
-from ._score import Signals, signals_of
-from ._surrogate import Surrogate, realise, surrogate_of
-from ._systems import System
+from ._balanced import BalancedResponse, balance_response, realise
 
 NODES = 512
 
 
 @dataclasses.dataclass(frozen=True)
-class Study:
+class DataResponse:
     """A record's predictor. Where its values are known, also as a whole `system` and as a balanced `surrogate`."""
 
-    setup: Setup
+    regression: Regression
     predictor: Predictor
     too_short: Any
-    system: System | None
-    surrogate: Surrogate | None
+    system: Matrices | None
+    surrogate: BalancedResponse | None
 
     def grid(self, circle: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Nodes on a circle and their weights, dense at the data's resonances where those are known."""
@@ -56,48 +55,50 @@ class Study:
         """The share of the frequencies at which the data determines the response."""
         return float(self._on_unit_circle[1][np.asarray(self.response.point_status) == Status.OK].sum())
 
-    def model(self, system: System) -> StateSpace:
+    def model(self, system: Matrices) -> StateSpace:
         """These matrices, with the record's precision, sample time and names. They may be traced, or NaN."""
-        first, dtype = self.setup.records[0], self.predictor.theta.dtype
+        first, dtype = self.regression.records[0], self.predictor.theta.dtype
         A, B, C, D = (np.zeros(matrix.shape, dtype) for matrix in system)
-        blank = StateSpace(A, B, C, D, first.dt, input_names=first.input_names, output_names=self.setup.output_names)
+        blank = StateSpace(
+            A, B, C, D, first.dt, input_names=first.input_names, output_names=self.regression.output_names
+        )
         return replace(blank, **{name: on_device(each.astype(dtype)) for name, each in system._asdict().items()})
 
     def missing_model(self, order: int) -> StateSpace:
         """The model of a failed result: the right shapes, and NaN throughout."""
         outputs, inputs = self.response.values.shape[1:]
-        return self.model(System.from_block(np.full((order + outputs, order + inputs), np.nan), order))
+        return self.model(Matrices.from_block(np.full((order + outputs, order + inputs), np.nan), order))
 
     def moments(self, points: Any, depth: int = 1, estimator: str = "least_squares") -> Moments:
         """The data's moments."""
-        return evaluate(self.predictor, self.too_short, points, self.setup.readout, depth, estimator)
+        return evaluate(self.predictor, self.too_short, points, self.regression.readout, depth, estimator)
 
 
-def study_of(setup: Setup) -> Study:
+def fit_response(regression: Regression) -> DataResponse:
     """Fit the predictor, and balance it if its values are known."""
-    predictor, too_short = setup.fit()
-    values = known((predictor.theta, predictor.data.scale, setup.readout, setup.records))
+    predictor, too_short = regression.fit()
+    values = known((predictor.theta, predictor.data.scale, regression.readout, regression.records))
     if values is None or not np.isfinite(values[0]).all():
-        return Study(setup, predictor, too_short, None, None)
+        return DataResponse(regression, predictor, too_short, None, None)
     theta, scale, readout = (np.asarray(value, float) for value in values[:3])
-    experiments = experiments_of(values[3], setup.layout, readout)
+    experiments = extract_experiments(values[3], regression.layout, readout)
     for index in np.flatnonzero(~np.any([np.ptp(y, axis=0) for _, y in experiments], axis=0)):
         if any(np.ptp(u, axis=0).any() for u, _ in experiments):
-            name = setup.output_names[index] if setup.output_names else index
+            name = regression.output_names[index] if regression.output_names else index
             raise InputError(f"The output {name!r} is constant, so there is nothing to model. Leave it out.")
-    system = realise(theta, scale, setup.layout, readout, np)
-    surrogate = surrogate_of(system, experiments)
-    study = Study(setup, predictor, too_short, system, surrogate)
+    system = realise(theta, scale, regression.layout, readout, np)
+    surrogate = balance_response(system, experiments)
+    study = DataResponse(regression, predictor, too_short, system, surrogate)
     # Over a narrow band, a stable model and one run backwards can fit alike, so such a record cannot show instability.
     if surrogate.unstable and not is_traced(predictor) and not study.blown_up and study.coverage < 0.5:
-        return dataclasses.replace(study, surrogate=surrogate_of(surrogate.system, experiments, stable=True))
+        return dataclasses.replace(study, surrogate=balance_response(surrogate.system, experiments, stable=True))
     return study
 
 
-def experiments_of(records: Sequence[Record], layout: Layout, readout: Any) -> list[Signals]:
+def extract_experiments(records: Sequence[Record], layout: Layout, readout: Any) -> list[Signals]:
     """The inputs, and the outputs that are being modelled."""
     if layout.outputs:
-        return [signals_of(record) for record in records]
+        return [extract_signals(record) for record in records]
     return [
         (np.asarray(each.u, float), np.asarray(each.x, float)[: each.samples] @ np.asarray(readout).T)
         for each in records

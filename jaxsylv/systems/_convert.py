@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import as_positive
-from ._status import DesignError, InputError
+from jaxsylv.core import DesignError, InputError, as_positive
 
-Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def _python_control() -> Any:
@@ -20,13 +19,13 @@ def _python_control() -> Any:
     return control
 
 
-def to_control(matrices: Matrices, dt: float, inputs: Sequence[str], outputs: Sequence[str]) -> Any:
+def to_control(matrices: Arrays, dt: float, inputs: Sequence[str], outputs: Sequence[str]) -> Any:
     """A python-control system. It reserves the dot for subsystems, so a dot in a name becomes `_`."""
     inputs, outputs = ([name.replace(".", "_") for name in names] for names in (inputs, outputs))
     return _python_control().ss(*matrices, dt, inputs=inputs, outputs=outputs)
 
 
-def to_scipy(matrices: Matrices, dt: float | None, inputs: Sequence[str], outputs: Sequence[str]) -> Any:
+def to_scipy(matrices: Arrays, dt: float | None, inputs: Sequence[str], outputs: Sequence[str]) -> Any:
     """A SciPy system, continuous if `dt` is `None`."""
     import scipy.signal
 
@@ -76,7 +75,7 @@ def hold(A: np.ndarray, B: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarra
     return sampled[:states, :states], sampled[:states, states:]
 
 
-def undo_hold(matrices: Matrices, dt: float) -> Matrices:
+def undo_hold(matrices: Arrays, dt: float) -> Arrays:
     """The inverse of `hold`, by the principal matrix logarithm."""
     import scipy.linalg
 

@@ -1,21 +1,32 @@
 """Discrete-time state-space systems: models and controllers."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxsylv.core import (
+    InputError,
+    as_matrix,
+    as_numbers,
+    as_positive,
+    as_real,
+    as_square,
+    complex_type,
+    is_traced,
+    kernel,
+    map_points,
+    on_device,
+    solve,
+)
+
 from . import _convert
-from ._arrays import as_matrix, as_numbers, as_positive, as_real, as_square, complex_type, is_traced, on_device
-from ._compile import kernel
-from ._dense import map_points
-from ._linalg import solve
-from ._status import InputError
 
 Names = tuple[str, ...]
 
@@ -133,7 +144,7 @@ class StateSpace(eqx.Module):
         """From a `scipy.signal` system. A continuous one needs `dt`, and gets a zero-order hold."""
         return cls(**_convert.from_scipy(system, dt))
 
-    def _matrices(self) -> _convert.Matrices:
+    def _matrices(self) -> _convert.Arrays:
         return np.array(self.A), np.array(self.B), np.array(self.C), np.array(self.D)
 
     def _vector(self, value: Any, name: str, size: int) -> Any:
@@ -166,3 +177,55 @@ def _transfer(A: Array, B: Array, C: Array, D: Array, points: Array) -> Array:
         return C @ solve(z * jnp.eye(len(A), dtype=A.dtype) - A, B.astype(z.dtype)) + D
 
     return map_points(at, A.size, points)
+
+
+class Matrices(NamedTuple):
+    """The bare matrices of a `StateSpace`, unchecked and unnamed, for kernels and for the algebra on the host."""
+
+    A: Any
+    B: Any
+    C: Any
+    D: Any
+
+    @classmethod
+    def of(cls, model: "StateSpace | Matrices") -> "Matrices":
+        """The matrices as float64 NumPy arrays."""
+        return cls(*(np.asarray(matrix, float) for matrix in (model.A, model.B, model.C, model.D)))
+
+    @classmethod
+    def from_block(cls, whole: Any, order: int) -> "Matrices":
+        """The parts of `[A B; C D]`."""
+        return cls(whole[:order, :order], whole[:order, order:], whole[order:, :order], whole[order:, order:])
+
+    def scaled(self, outputs: Any, inputs: Any) -> "Matrices":
+        """`diag(outputs) W diag(inputs)`."""
+        return Matrices(self.A, self.B * inputs, outputs[:, None] * self.C, outputs[:, None] * self.D * inputs)
+
+    def slowed(self, factor: float) -> "Matrices":
+        """`W(z / factor)`: every pole multiplied by `factor`."""
+        return Matrices(self.A * factor, self.B * factor, self.C, self.D)
+
+    def projected(self, left: Any, right: Any) -> "Matrices":
+        """The system on the states `left @ x`, where `left @ right` is the identity."""
+        return Matrices(left @ self.A @ right, left @ self.B, self.C @ right, self.D)
+
+    def leading(self, order: int) -> "Matrices":
+        """The first states alone."""
+        return Matrices(self.A[:order, :order], self.B[:order], self.C[:, :order], self.D)
+
+    def plus(self, other: "Matrices", sign: float = 1.0) -> "Matrices":
+        """`W + sign · other`."""
+        A = scipy.linalg.block_diag(self.A, other.A)
+        return Matrices(A, np.vstack([self.B, other.B]), np.hstack([self.C, sign * other.C]), self.D + sign * other.D)
+
+    def transfer(self, points: Any) -> np.ndarray:
+        """`W(z)` at each point."""
+        identity = np.eye(len(self.A))
+        return np.array([self.C @ np.linalg.solve(z * identity - self.A, self.B) + self.D for z in points])
+
+    @property
+    def radius(self) -> float:
+        """The largest pole's modulus; infinity if the matrices are not finite."""
+        if not all(np.isfinite(matrix).all() for matrix in self):
+            return np.inf
+        return float(np.abs(np.linalg.eigvals(self.A)).max(initial=0))

@@ -1,8 +1,12 @@
-"""Quadrature on the upper half of the unit circle, dense where the poles are near it."""
+"""Frequency responses: nodes on the unit circle, dense where the poles are near it, and resolvents there."""
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Complex
+
+from jaxsylv.core import Matrix, map_points, solve
 
 _DEFAULT_POLES = 1 - np.logspace(-0.5, -3.5, 7)
 
@@ -33,3 +37,8 @@ def frequency_grid(
         low, high = np.where(below, angles, low), np.where(below, high, angles)
     density = (1 - np.abs(poles) ** 2) / np.abs(np.exp(1j * angles[:, None]) - poles) ** 2 @ share
     return angles, (stop - start) / (count * np.pi * density)
+
+
+def resolve(A: Matrix, rows: Matrix, nodes: Complex[Array, " nodes"]) -> Complex[Array, "nodes rows states"]:
+    """`rows (zI − A)⁻¹` at each node."""
+    return map_points(lambda z: solve(z * jnp.eye(len(A), dtype=A.dtype) - A.T, rows.T).T, A.size, nodes)

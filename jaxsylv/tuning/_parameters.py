@@ -14,8 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsylv.core import InputError, Matrix, on_device
-
-from ._generator import Structure
+from jaxsylv.reduction import Structure
 
 
 class Parameters(eqx.Module):
@@ -86,7 +85,7 @@ class Sections(eqx.Module):
         return 1 / pairs[..., np.column_stack([np.ones(len(self.units), bool), self.start[:, 1] != 0]).ravel()]
 
 
-def sections_of(
+def make_sections(
     structure: Structure, points: np.ndarray, directions: np.ndarray, pinned: np.ndarray, on_circle: bool, dtype: Any
 ) -> Sections:
     """Sections for a point, a direction and a pinned flag per chain."""

@@ -11,12 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import InputError, StateSpace, as_real, epsilon, replace
-
-from ._generator import resolve
-from ._refine import Segment, segments_of, simulate_segment
-from ._score import Signals
-from ._systems import System
+from jaxsylv.core import InputError, as_real, epsilon, replace
+from jaxsylv.estimation import Segment, cut_segments, simulate_segment
+from jaxsylv.systems import Matrices, Signals, StateSpace, resolve
 
 
 class ResponseError(eqx.Module):
@@ -26,7 +23,7 @@ class ResponseError(eqx.Module):
     weights: Float[Array, " nodes"]
     target: Complex[Array, "nodes outputs inputs"]
 
-    def __call__(self, model: System) -> Float[Array, ""]:
+    def __call__(self, model: Matrices) -> Float[Array, ""]:
         error = resolve(model.A, model.C, self.nodes) @ model.B + model.D - self.target
 
         def energy(response: Array) -> Array:
@@ -41,7 +38,7 @@ class SimulationError(eqx.Module):
     segments: list[Segment]
     weights: tuple[Float[Array, " outputs"], Float[Array, " inputs"]]
 
-    def __call__(self, model: System) -> Float[Array, ""]:
+    def __call__(self, model: Matrices) -> Float[Array, ""]:
         error = sum(jnp.sum(simulate_segment(model.scaled(*self.weights), each)[0] ** 2) for each in self.segments)
         return jnp.log(error / sum(jnp.sum(y**2) for _, y, _ in self.segments) + epsilon(model.A) ** 2) / 2
 
@@ -53,7 +50,7 @@ class UserObjective(eqx.Module):
     template: StateSpace
     weights: tuple[Float[Array, " outputs"], Float[Array, " inputs"]]
 
-    def __call__(self, model: System) -> Float[Array, ""]:
+    def __call__(self, model: Matrices) -> Float[Array, ""]:
         value = jnp.asarray(self.function(replace(self.template, **model.scaled(*self.weights)._asdict())))
         if value.size != 1 or jnp.iscomplexobj(value):
             raise InputError(f"The objective must return one real number, not {value.dtype}{list(value.shape)}.")
@@ -65,7 +62,7 @@ Objective = ResponseError | SimulationError | UserObjective
 
 def simulation_error(experiments: Sequence[Signals], standard: Any, weights: Any, dtype: Any) -> SimulationError:
     """`SimulationError` for models under `weights`, where the weights `standard` give the signals unit size."""
-    segments = segments_of([(u / standard[1], y * standard[0]) for u, y in experiments])
+    segments = cut_segments([(u / standard[1], y * standard[0]) for u, y in experiments])
     cast: list[Any] = [tuple(np.asarray(part, dtype) for part in segment) for segment in segments]
     ratios: Any = tuple((new / old).astype(dtype) for new, old in zip(standard, weights, strict=True))
     return SimulationError(cast, ratios)

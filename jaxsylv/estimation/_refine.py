@@ -12,16 +12,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsylv.core import Matrix, epsilon, on_device, solve, stored
-
-from ._score import Signals
-from ._systems import System, balance
+from jaxsylv.systems import Matrices, Signals, balance
 
 Segment = tuple[Float[Array, "time inputs"], Float[Array, "time outputs"], Float[Array, " time"]]
 
 _SEGMENT = 8192
 
 
-def segments_of(experiments: Sequence[Signals], length: int | None = None) -> list[Segment]:
+def cut_segments(experiments: Sequence[Signals], length: int | None = None) -> list[Segment]:
     """Centred `(u, y, mask)` of one length, so that one compiled kernel serves them all."""
     longest = max(len(u) for u, _ in experiments)
     length = length or -(-longest // -(-longest // _SEGMENT))
@@ -41,7 +39,7 @@ def _times(matrix: Array, columns: Array) -> Array:
     return jnp.sum(matrix.T[..., None] * columns[:, None], axis=0)
 
 
-def simulate_segment(system: System, segment: Segment) -> tuple[Array, Array, Matrix]:
+def simulate_segment(system: Matrices, segment: Segment) -> tuple[Array, Array, Matrix]:
     """The flat simulation error with the best initial state and offsets; the states; and the basis of those two."""
     A, B, C, D = system
     u, y, mask = segment
@@ -68,7 +66,7 @@ def _coefficients(basis: Matrix, targets: Array) -> Array:
 
 
 @functools.partial(stored, hot=True)
-def _normal_equations(system: System, directions: Array, segment: Segment) -> Matrix:
+def _normal_equations(system: Matrices, directions: Array, segment: Segment) -> Matrix:
     """The Gram matrix of `[Jacobian, error]`, along some `directions` of `[A B; C D]`."""
     error, x, basis = simulate_segment(system, segment)
     u, _, mask = segment
@@ -86,7 +84,7 @@ def _normal_equations(system: System, directions: Array, segment: Segment) -> Ma
     return columns.T @ columns
 
 
-def _directions(system: System) -> np.ndarray:
+def _directions(system: Matrices) -> np.ndarray:
     """An orthonormal basis of the changes to `[A B; C D]` that are not mere changes of coordinates."""
     A, B, C, D = system
     states, (outputs, inputs) = len(A), D.shape
@@ -113,7 +111,7 @@ def _directions(system: System) -> np.ndarray:
     return directions
 
 
-def descend(start: System, segments: Sequence[Segment], limit: float, tolerance: float) -> Iterator[System]:
+def descend(start: Matrices, segments: Sequence[Segment], limit: float, tolerance: float) -> Iterator[Matrices]:
     """Ever better models, from `start`, with all poles kept inside `limit`.
 
     Stopping early regularises, so the caller decides how many to take. It ends when a step gains under `tolerance`.
@@ -121,9 +119,9 @@ def descend(start: System, segments: Sequence[Segment], limit: float, tolerance:
     dtype = jnp.result_type(float)
     held = [tuple(on_device(np.asarray(part, dtype)) for part in segment) for segment in segments]
 
-    def linearise(system: System) -> tuple[np.ndarray, np.ndarray]:
+    def linearise(system: Matrices) -> tuple[np.ndarray, np.ndarray]:
         directions = _directions(system)
-        cast = System(*(matrix.astype(dtype) for matrix in system)), directions.astype(dtype)
+        cast = Matrices(*(matrix.astype(dtype) for matrix in system)), directions.astype(dtype)
         parts = [_normal_equations(*cast, segment) for segment in held]
         return np.sum(parts, axis=0, dtype=float), directions
 
@@ -139,7 +137,7 @@ def descend(start: System, segments: Sequence[Segment], limit: float, tolerance:
             vectors.T @ gram[:-1, -1] / (np.abs(values) + damping * np.median(np.diag(curvature)) + 1e-300)
         )
         whole = np.block([[system.A, system.B], [system.C, system.D]]) + np.tensordot(step, directions, 1)
-        trial = System.from_block(whole, states)
+        trial = Matrices.from_block(whole, states)
         found = linearise(trial) if trial.radius <= limit else None
         if found is None or not found[0][-1, -1] < gram[-1, -1]:
             damping, failures = damping * (4 if failures < 2 else 10), failures + 1

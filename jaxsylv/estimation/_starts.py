@@ -7,14 +7,12 @@ import scipy.linalg
 
 from jaxsylv.core import host_triangle
 from jaxsylv.data import Layout
-
-from ._score import Signals
-from ._systems import System, observability
+from jaxsylv.systems import Matrices, Signals, observability
 
 
 def predicted_state_models(
     experiments: Sequence[Signals], lag: int, orders: Sequence[int], theta: np.ndarray
-) -> list[System | None]:
+) -> list[Matrices | None]:
     """For each order, the model on the leading principal components of a predictor's forecasts.
 
     Truncating the predictor weights all frequencies alike, and needs it to be stable. This weights what the record
@@ -39,8 +37,8 @@ def predicted_state_models(
     u, y = (np.vstack([matrix[:-1, part] for matrix in blocks]) for part in (np.s_[:inputs], np.s_[-outputs:]))
     now, then = np.vstack([x[:-1] for x in states]), np.vstack([x[1:] for x in states])
 
-    def regress(order: int) -> System:
+    def regress(order: int) -> Matrices:
         whole = np.linalg.lstsq(np.hstack([now[:, :order], u]), np.hstack([then[:, :order], y]), rcond=None)[0].T
-        return System.from_block(whole, order)
+        return Matrices.from_block(whole, order)
 
     return [regress(order) if order <= min(len(to_state), lag * outputs) else None for order in orders]

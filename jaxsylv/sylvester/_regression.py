@@ -22,7 +22,7 @@ from ._predictor import ESTIMATORS, Predictor, fit_predictor, with_instruments
 
 
 @dataclasses.dataclass(frozen=True)
-class Setup:
+class Regression:
     """The records in use, their columns, and the matrix that reads the outputs off the targets `[x; y]`."""
 
     records: tuple[Record, ...]
@@ -62,7 +62,7 @@ class Setup:
         return f"Lag {lag} leaves a residual of {residuals[lag]:.1e}, where lag {best} leaves {residuals[best]:.1e}."
 
 
-def set_up(
+def pose_regression(
     record: Records,
     lag: int | None,
     estimator: str = "least_squares",
@@ -70,7 +70,7 @@ def set_up(
     offsets: bool | None = None,
     *,
     inside: bool = False,
-) -> Setup:
+) -> Regression:
     """Decide which signals to use. States are used when there are some, unless a lag is given for the outputs.
 
     `inside` says that answers are wanted well inside the unit circle, where the shortest exact lag is the best.
@@ -123,4 +123,4 @@ def set_up(
             "The record is so short that a longer lag could not be tried, so the result may be off by more than its "
             "standard errors show. Record more samples."
         )
-    return Setup(used, layout, readout, offsets, profile, tuple(warnings))
+    return Regression(used, layout, readout, offsets, profile, tuple(warnings))

@@ -1,13 +1,14 @@
-"""Closing a loop for simulation."""
+"""Connecting systems."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsylv.core import InputError, StateSpace, as_choice, as_matrix, is_traced, solve
+from jaxsylv.core import InputError, Matrix, as_choice, as_matrix, is_traced, solve
 
-from ._forwarding import static_system
+from ._statespace import StateSpace
 
 
 def close_loop(plant: StateSpace, controller: Any, measures: str | None = None) -> StateSpace:
@@ -75,3 +76,9 @@ def close_loop(plant: StateSpace, controller: Any, measures: str | None = None) 
     return StateSpace(
         A, B, C, D, plant.dt, input_names=names, output_names=plant.output_names + plant.input_names[:controls]
     )
+
+
+def static_system(gain: Matrix, dt: float, inputs: Sequence[str] | None, outputs: Sequence[str] | None) -> StateSpace:
+    """A system without states."""
+    empty = np.zeros((0, 0), gain.dtype), np.zeros((0, gain.shape[1]), gain.dtype), np.zeros((len(gain), 0), gain.dtype)
+    return StateSpace(*empty, gain, dt, input_names=inputs, output_names=outputs)

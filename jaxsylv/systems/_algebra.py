@@ -1,69 +1,17 @@
 """Dense state-space algebra in NumPy, for the automatic choices: they need `eig` and `schur`, on concrete data."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import scipy.linalg
 
-from jaxsylv.core import StateSpace, host_triangle
+from jaxsylv.core import InputError, host_triangle
+
+from ._statespace import Matrices, StateSpace
 
 
-class System(NamedTuple):
-    """Bare state-space matrices."""
-
-    A: Any
-    B: Any
-    C: Any
-    D: Any
-
-    @classmethod
-    def of(cls, model: "StateSpace | System") -> "System":
-        """The matrices as float64 NumPy arrays."""
-        return cls(*(np.asarray(matrix, float) for matrix in (model.A, model.B, model.C, model.D)))
-
-    @classmethod
-    def from_block(cls, whole: Any, order: int) -> "System":
-        """The parts of `[A B; C D]`."""
-        return cls(whole[:order, :order], whole[:order, order:], whole[order:, :order], whole[order:, order:])
-
-    def scaled(self, outputs: Any, inputs: Any) -> "System":
-        """`diag(outputs) W diag(inputs)`."""
-        return System(self.A, self.B * inputs, outputs[:, None] * self.C, outputs[:, None] * self.D * inputs)
-
-    def slowed(self, factor: float) -> "System":
-        """`W(z / factor)`: every pole multiplied by `factor`."""
-        return System(self.A * factor, self.B * factor, self.C, self.D)
-
-    def projected(self, left: Any, right: Any) -> "System":
-        """The system on the states `left @ x`, where `left @ right` is the identity."""
-        return System(left @ self.A @ right, left @ self.B, self.C @ right, self.D)
-
-    def leading(self, order: int) -> "System":
-        """The first states alone."""
-        return System(self.A[:order, :order], self.B[:order], self.C[:, :order], self.D)
-
-    def plus(self, other: "System", sign: float = 1.0) -> "System":
-        """`W + sign · other`."""
-        A = scipy.linalg.block_diag(self.A, other.A)
-        return System(A, np.vstack([self.B, other.B]), np.hstack([self.C, sign * other.C]), self.D + sign * other.D)
-
-    def transfer(self, points: Any) -> np.ndarray:
-        """`W(z)` at each point."""
-        identity = np.eye(len(self.A))
-        return np.array([self.C @ np.linalg.solve(z * identity - self.A, self.B) + self.D for z in points])
-
-    @property
-    def radius(self) -> float:
-        """The largest pole's modulus; infinity if the matrices are not finite."""
-        if not all(np.isfinite(matrix).all() for matrix in self):
-            return np.inf
-        return float(np.abs(np.linalg.eigvals(self.A)).max(initial=0))
-
-
-def triangular(system: System) -> System:
+def triangular(system: Matrices) -> Matrices:
     """The system in real Schur form, where repeated squaring cannot move the poles."""
     A, basis = scipy.linalg.schur(system.A)
-    return System(A, basis.T @ system.B, system.C @ basis, system.D)
+    return Matrices(A, basis.T @ system.B, system.C @ basis, system.D)
 
 
 def gramian_factor(A: np.ndarray, B: np.ndarray) -> np.ndarray:
@@ -80,12 +28,12 @@ def gramian_factor(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     return B
 
 
-def h2_norm(system: System) -> float:
+def h2_norm(system: Matrices) -> float:
     """The H2 norm of a stable system, feedthrough included."""
     return float(np.linalg.norm(np.hstack([system.C @ gramian_factor(system.A, system.B), system.D])))
 
 
-def balance(system: System, most: int = 10_000) -> tuple[System, np.ndarray]:
+def balance(system: Matrices, most: int = 10_000) -> tuple[Matrices, np.ndarray]:
     """A balanced realisation of a stable system, without the states that rounding hides, and its Hankel values."""
     system = triangular(system)
     reach, observe = gramian_factor(system.A, system.B), gramian_factor(system.A.T, system.C.T)
@@ -99,7 +47,7 @@ def balance(system: System, most: int = 10_000) -> tuple[System, np.ndarray]:
     return balanced, values[: len(balanced.A)]
 
 
-def split(system: System, low: float, high: float) -> tuple[System, System]:
+def split(system: Matrices, low: float, high: float) -> tuple[Matrices, Matrices]:
     """`system` as a sum: the poles inside, and those outside, a circle in the widest gap between two radii."""
     radii = np.abs(np.linalg.eigvals(system.A))
     edges = np.sort(np.r_[low, radii[(radii > low) & (radii < high)], high])
@@ -109,12 +57,12 @@ def split(system: System, low: float, high: float) -> tuple[System, System]:
     inner, outer = A[:count, :count], A[count:, count:]
     shear = scipy.linalg.solve_sylvester(inner, -outer, -A[:count, count:]) if 0 < count < len(A) else A[:count, count:]
     return (
-        System(inner, B[:count] - shear @ B[count:], C[:, :count], system.D),
-        System(outer, B[count:], C[:, :count] @ shear + C[:, count:], 0 * system.D),
+        Matrices(inner, B[:count] - shear @ B[count:], C[:, :count], system.D),
+        Matrices(outer, B[count:], C[:, :count] @ shear + C[:, count:], 0 * system.D),
     )
 
 
-def stabilised(system: System, limit: float) -> System:
+def stabilised(system: Matrices, limit: float) -> Matrices:
     """`system` with each pole outside `limit` mirrored in the unit circle, or else drawn in to `limit`."""
     if system.radius <= limit:
         return system
@@ -135,3 +83,19 @@ def observability(A: np.ndarray, C: np.ndarray, samples: int) -> np.ndarray:
         rows, A = np.vstack([rows, rows[: samples * outputs - len(rows)] @ A]), A @ A
         A[np.abs(A) < 1e-100] = 0
     return rows.reshape(samples, outputs, len(A))
+
+
+def h2_distance(reference: Matrices, model: Matrices) -> float:
+    """The relative H2 error; infinity for an unstable model."""
+    if model.radius >= 1:
+        return np.inf
+    return h2_norm(reference.plus(model, -1)) / max(h2_norm(reference), 1e-300)
+
+
+def h2_error(model: StateSpace, reference: StateSpace) -> float:
+    """`‖reference − model‖ / ‖reference‖` in the H2 norm; infinity for an unstable model."""
+    if model.D.shape != reference.D.shape or not np.isclose(model.dt, reference.dt, rtol=1e-6, atol=0):
+        raise InputError("The two systems differ in inputs, outputs or dt, so they cannot be compared.")
+    if Matrices.of(reference).radius >= 1:
+        raise InputError("The reference is unstable, so it has no H2 norm. Compare frequency responses instead.")
+    return h2_distance(triangular(Matrices.of(reference)), triangular(Matrices.of(model)))

@@ -12,7 +12,6 @@ from jaxtyping import Array, Complex, Float
 from jaxsylv.core import (
     InputError,
     Result,
-    StateSpace,
     Status,
     as_choice,
     as_count,
@@ -27,15 +26,14 @@ from jaxsylv.core import (
     progress_bar,
 )
 from jaxsylv.data import Records, as_records
-from jaxsylv.sylvester import Moments, as_points, explain, lies_inside, set_up
+from jaxsylv.reduction import DataResponse, as_array, coverage_warnings, fit_response, group_points
+from jaxsylv.sylvester import Moments, as_points, explain, lies_inside, pose_regression
+from jaxsylv.systems import Matrices, StateSpace
 
 from ._descent import BAD_START, REASONS, RUNNING, STEP_LIMIT, Descent, advance, begin
-from ._family import Family, problem_of, with_pinned
-from ._generator import structure_of
+from ._interpolants import Interpolants, pose_problem, with_pinned
 from ._objectives import Objective, UserObjective, as_band
 from ._parameters import Parameters
-from ._study import Study, as_array, coverage_warnings, study_of
-from ._systems import System
 
 _TICKS = 10
 
@@ -134,25 +132,25 @@ def tune(
     points, directions, fixed = with_pinned(as_points(points, dtype), directions, pinned, inputs)
 
     with one_thread():
-        study = study_of(set_up(record, lag, C=C, inside=lies_inside(points)))
+        study = fit_response(pose_regression(record, lag, C=C, inside=lies_inside(points)))
         found, response = study.moments(np.unique(points)), study.response
         if not found.ok or study.surrogate is None or not len(study.surrogate.system.A):
-            return deliver(_failure(study, found, points), throw, lambda: explain(study.setup, found))
-        family, loss, finish = problem_of(
+            return deliver(_failure(study, found, points), throw, lambda: explain(study.regression, found))
+        interpolants, loss, finish = pose_problem(
             study, points, directions, fixed, on_circle, gain, rate, objective, weight, edges
         )
 
     draws = np.random.default_rng(seed)
-    batch = jax.tree.map(lambda zero: np.stack([zero] * starts), family.sections.zero())
+    batch = jax.tree.map(lambda zero: np.stack([zero] * starts), interpolants.sections.zero())
     batch.sections[1:], batch.directions[1:] = (
         draws.normal(size=each[1:].shape) for each in (batch.sections, batch.directions)
     )
     solver = _solver(optimiser)
-    states, anchors = _begin(family, batch, solver)
+    states, anchors = _begin(interpolants, batch, solver)
     trail: list[Any] = []
     with progress_bar("Tuning", steps, progress) as show:
         while np.any(np.asarray(states.reason) == RUNNING) and len(trail) * _TICKS < 20 * steps + 100:
-            states, ticks = _advance(family, loss, states, anchors, solver, optimiser is None, *limits)
+            states, ticks = _advance(interpolants, loss, states, anchors, solver, optimiser is None, *limits)
             trail.append(jax.tree.map(np.asarray, ticks))
             show(int(np.min(np.where(np.asarray(states.reason) == RUNNING, np.asarray(states.steps), steps))))
 
@@ -162,9 +160,9 @@ def tune(
     accepted, losses, path = jax.tree.map(lambda *parts: np.concatenate([part[winner] for part in parts]), *trail)
     reason = int(np.asarray(states.reason)[winner]) or STEP_LIMIT
     report = (lambda value: value) if callable(objective) else np.exp
-    model, arrays, warnings = finish(System.of(_model(family, best, anchor)), best)
+    model, arrays, warnings = finish(Matrices.of(_model(interpolants, best, anchor)), best)
     arrays |= {"loss": report(least[winner]), "start_losses": report(least), "history": report(losses[accepted])}
-    arrays["paths"] = family.sections.points(path.sections[accepted])
+    arrays["paths"] = interpolants.sections.points(path.sections[accepted])
     status = Status.NO_STABLE_MODEL if reason == BAD_START else Status.OK
     result = Tuning(
         status,
@@ -172,15 +170,15 @@ def tune(
         **{name: as_array(value, dtype) for name, value in arrays.items()},
         response=response,
         stopped=REASONS[reason],
-        lag=study.setup.lag,
-        warnings=(*study.setup.warnings, *coverage_warnings(response, first.dt), *warnings),
+        lag=study.regression.lag,
+        warnings=(*study.regression.warnings, *coverage_warnings(response, first.dt), *warnings),
     )
     return deliver(result, throw, lambda: "The starting points give no stable model with a finite objective.")
 
 
-def _failure(study: Study, found: Moments, points: np.ndarray) -> Tuning:
+def _failure(study: DataResponse, found: Moments, points: np.ndarray) -> Tuning:
     """The result when the data has no moments at the starting points."""
-    order, inputs = structure_of(points).order, found.values.shape[2]
+    order, inputs = group_points(points).order, found.values.shape[2]
     shapes = {"points": (order,), "directions": (order, inputs), "paths": (0, order)}
     arrays = {name: np.full(shape, np.nan, complex) for name, shape in shapes.items()}
     arrays |= {
@@ -195,18 +193,18 @@ def _failure(study: Study, found: Moments, points: np.ndarray) -> Tuning:
         **{name: as_array(value, study.predictor.theta.dtype) for name, value in arrays.items()},
         response=study.response,
         stopped="the data has no moments at the starting points",
-        lag=study.setup.lag,
+        lag=study.regression.lag,
     )
 
 
 @kernel
-def _begin(family: Family, batch: Parameters, optimiser: Any) -> tuple[Descent, Any]:
-    return jax.vmap(lambda parameters: (begin(parameters, optimiser), family.anchor(parameters)))(batch)
+def _begin(interpolants: Interpolants, batch: Parameters, optimiser: Any) -> tuple[Descent, Any]:
+    return jax.vmap(lambda parameters: (begin(parameters, optimiser), interpolants.anchor(parameters)))(batch)
 
 
 @hot_kernel
 def _advance(
-    family: Family,
+    interpolants: Interpolants,
     loss: Objective,
     states: Descent,
     anchors: Any,
@@ -217,7 +215,7 @@ def _advance(
 ) -> tuple[Descent, Any]:
     def run(state: Descent, anchor: Any) -> tuple[Descent, Any]:
         def evaluate(parameters: Parameters) -> tuple[Array, Array]:
-            model, stable = family.model(parameters, anchor)
+            model, stable = interpolants.model(parameters, anchor)
             return loss(model), stable
 
         return advance(evaluate, state, optimiser, monotone, isinstance(loss, UserObjective), steps, tolerance, _TICKS)
@@ -226,8 +224,8 @@ def _advance(
 
 
 @kernel
-def _model(family: Family, parameters: Parameters, anchor: Any) -> System:
-    return family.model(parameters, anchor)[0]
+def _model(interpolants: Interpolants, parameters: Parameters, anchor: Any) -> Matrices:
+    return interpolants.model(parameters, anchor)[0]
 
 
 @functools.lru_cache(maxsize=16)

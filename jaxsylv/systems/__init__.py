@@ -1,0 +1,43 @@
+"""`StateSpace` and its algebra: balancing, Gramians, norms, simulation, connection and converters."""
+
+from ._algebra import (
+    balance,
+    gramian_factor,
+    h2_distance,
+    h2_error,
+    h2_norm,
+    observability,
+    split,
+    stabilised,
+    triangular,
+)
+from ._connect import close_loop, static_system
+from ._convert import hold
+from ._frequency import frequency_grid, resolve
+from ._simulation import Signals, best_simulation, measure_spread, response_from_rest, simulation_errors
+from ._statespace import Matrices, StateSpace, channel_names
+
+__all__ = [
+    "Matrices",
+    "Signals",
+    "StateSpace",
+    "balance",
+    "best_simulation",
+    "channel_names",
+    "close_loop",
+    "frequency_grid",
+    "gramian_factor",
+    "h2_distance",
+    "h2_error",
+    "h2_norm",
+    "hold",
+    "measure_spread",
+    "observability",
+    "resolve",
+    "response_from_rest",
+    "simulation_errors",
+    "split",
+    "stabilised",
+    "static_system",
+    "triangular",
+]

@@ -1,0 +1,64 @@
+"""Simulation on the host, by convolution, with the initial state and the offsets fitted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from ._algebra import observability, split
+from ._statespace import Matrices
+
+Signals = tuple[np.ndarray, np.ndarray]
+
+
+def measure_spread(signals: Sequence[np.ndarray]) -> np.ndarray:
+    """Per channel, the standard deviation about each experiment's own mean; 1 for a constant channel."""
+    stacked = np.vstack([signal - signal[0] - (signal - signal[0]).mean(axis=0) for signal in signals])
+    unit = np.abs(stacked).max(axis=0)
+    return np.where(unit > 0, unit * np.std(stacked / np.where(unit > 0, unit, 1), axis=0), 1.0)
+
+
+def _respond(system: Matrices, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The response from rest, and the free responses."""
+    free = observability(system.A, system.C, len(u))
+    impulse = np.concatenate([system.D[None], free[:-1] @ system.B])
+    size = 2 ** int(np.ceil(np.log2(2 * len(u))))
+    spectrum = np.einsum("foi,fi->fo", np.fft.rfft(impulse, size, axis=0), np.fft.rfft(u, size, axis=0))
+    return np.fft.irfft(spectrum, size, axis=0)[: len(u)], free
+
+
+def response_from_rest(system: Matrices, u: np.ndarray) -> np.ndarray:
+    """The outputs of a stable system."""
+    return _respond(system, u)[0]
+
+
+def best_simulation(system: Matrices, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The free simulation nearest to `y`, over the initial state and a constant per output.
+
+    Modes that would grow over the record run backwards from a fitted final state. That spans the same simulations,
+    and keeps their rounding from blowing up.
+    """
+    samples, outputs = y.shape
+    u = u - u.mean(axis=0) if system.radius < 1 - 1 / samples else u
+    inner, outer = split(system, 1 + 2 / samples, 1 + 6 / samples)
+    forced, free = _respond(inner, u)
+    if len(outer.A):
+        back = np.linalg.inv(outer.A)
+        reverse = Matrices(back, -back @ outer.B, outer.C @ back, -outer.C @ back @ outer.B)
+        more_forced, more_free = _respond(reverse, u[::-1])
+        forced, free = forced + more_forced[::-1], np.concatenate([free, more_free[::-1]], axis=2)
+    scale = measure_spread([y])
+    basis = np.concatenate([free, np.broadcast_to(np.eye(outputs), (samples, outputs, outputs))], axis=2)
+    basis = (basis / scale[:, None]).reshape(samples * outputs, -1)
+    basis = basis / np.maximum(np.abs(basis).max(axis=0), 1e-300)
+    start = scipy.linalg.lstsq(basis, ((y - forced) / scale).ravel(), cond=1e-13, lapack_driver="gelsy")[0]
+    return forced + (basis @ start).reshape(y.shape) * scale
+
+
+def simulation_errors(system: Matrices, experiments: Sequence[Signals]) -> np.ndarray:
+    """Per output, the size of the best simulation's error relative to the output's own."""
+    if system.radius == np.inf:
+        return np.full(len(system.C), np.inf)
+    scale = measure_spread([y for _, y in experiments])
+    errors = np.vstack([(y - best_simulation(system, u, y)) / scale for u, y in experiments])
+    return np.sqrt(np.mean(errors**2, axis=0))
