@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsylv import plots
-from jaxsylv.core import DataError, InputError, JaxsylvWarning, as_positive
+from jaxsylv.core import NO_DT, DataError, InputError, JaxsylvWarning, as_positive, name_units
 from jaxsylv.data import Record, as_records, input_spectrum, profile_lags
 from jaxsylv.io import Log, extract_records, open_log, parse_numbers, read_tables
 from jaxsylv.reduction import reduce
@@ -55,7 +55,7 @@ def inspect_log(session: Session) -> None:
         rows.append(("next", "Pass --inputs and --outputs to see what the input excites, and a lag and an order."))
 
         def figure() -> Any:
-            return plots.signals(shown, log.dt or 1.0)
+            return plots.signals(shown, log.dt or NO_DT)
 
     session.finish(rows, summary, {"overview": figure} if records or shown else {})
 
@@ -103,13 +103,14 @@ def _describe(log: Log, columns: dict[int, np.ndarray]) -> list[tuple[str, str]]
 def _analyse(records: list[Record], rows: list[tuple[str, str]], summary: dict[str, Any]) -> Any:
     first, spectrum, profile = records[0], input_spectrum(records), None
     summary |= describe_data(records)[1] | {"excited": {}}
+    unit = name_units(first.dt).frequency
     for channel, name in enumerate(first.input_names):
         bands = summary["excited"][name] = spectrum.bands(channel)
         words = ", ".join(f"{low:.3g} to {high:.3g}" for low, high in bands[:6]) + (", …" if len(bands) > 6 else "")
         rows.append(
             (
                 "excitation",
-                f"{name}: {words} rad/s, of 0 to {np.pi / first.dt:.3g}" if bands else f"{name}: none, it is constant",
+                f"{name}: {words} {unit}, of 0 to {np.pi / first.dt:.3g}" if bands else f"{name}: none, it is constant",
             )
         )
     try:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsylv import estimation, plots, reduction, tuning
-from jaxsylv.core import InputError, JaxsylvWarning
+from jaxsylv.core import InputError, JaxsylvWarning, name_units
 from jaxsylv.data import Record
 from jaxsylv.sylvester import points_from_frequencies
 
@@ -16,7 +16,8 @@ from ._session import Session, describe_data, in_options, listing, numbers, orde
 def points_at(text: str, hz: bool, dt: float) -> np.ndarray:
     """The points for `--frequencies`."""
     frequencies, nyquist = numbers(text, "--frequencies"), (0.5 if hz else np.pi) / dt
-    limit = f"the Nyquist frequency, {nyquist:.6g} {'Hz' if hz else 'rad/s'} at dt = {dt:g}"
+    unit = name_units(dt).cycles if hz else name_units(dt).frequency
+    limit = f"the Nyquist frequency, {nyquist:.6g} {unit} at dt = {dt:g}"
     if not np.all(np.abs(frequencies) <= 1.05 * nyquist):
         raise InputError(f"--frequencies must be finite and not above {limit}. Check --dt and the unit.")
     if np.any(np.abs(frequencies) > nyquist * (1 + 1e-9)):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsylv import plots
-from jaxsylv.core import InputError, Status
+from jaxsylv.core import InputError, Status, name_units
 from jaxsylv.io import FORMAT_VERSION
 from jaxsylv.noise import Noise, noise_study
 
@@ -64,9 +64,10 @@ def noise(
     size, spread, bias = (
         np.linalg.norm(np.asarray(each), axis=(1, 2)) for each in (study.nominal, study.std, study.bias)
     )
+    unit = name_units(first.dt).cycles if hz else name_units(first.dt).frequency
     for index, frequency in enumerate(at / (2 * np.pi if hz else 1)):
         shares = f"spread {spread[index] / size[index]:.2%}, bias {bias[index] / size[index]:.2%}"
-        rows.append(("moment", f"at {frequency:.4g} {'Hz' if hz else 'rad/s'}: size {size[index]:.4g}, {shares}"))
+        rows.append(("moment", f"at {frequency:.4g} {unit}: size {size[index]:.4g}, {shares}"))
     summary |= {"noise": added, "seed": seed, "frequencies": at}
     summary |= {
         name: getattr(study, name)

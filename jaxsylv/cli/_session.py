@@ -193,11 +193,14 @@ def describe_data(records: Sequence[Record]) -> tuple[tuple[str, str], dict[str,
     entries = {
         "samples": samples,
         "dt": first.dt,
+        "dt_source": first.dt_source,
         "inputs": first.input_names,
         "outputs": first.output_names,
         "states": first.state_names,
     }
-    return ("data", f"{sum(samples):,} samples{several} at dt = {first.dt:g}; {signals}"), entries
+    sources = " and ".join(dict.fromkeys(record.dt_source or "nowhere" for record in records))
+    clock = f"at dt = {first.dt:g} s, from {sources}" if first.dt_source else "with no dt, so time is in samples"
+    return ("data", f"{sum(samples):,} samples{several} {clock}; {signals}"), entries
 
 
 def order_listing(errors: Any, order: int) -> str:

@@ -41,6 +41,7 @@ from ._programs import keep_programs_in
 from ._progress import progress_bar
 from ._result import Result, deliver, first_failure, nan_unless, replace
 from ._status import DataError, DesignError, InputError, JaxsylvError, JaxsylvWarning, Status
+from ._time import NO_DT, name_units
 
 __all__ = [
     "MAX_CHANNELS",
@@ -48,6 +49,7 @@ __all__ = [
     "MAX_LAG",
     "MAX_ORDER",
     "MAX_TRIALS",
+    "NO_DT",
     "DataError",
     "DesignError",
     "InputError",
@@ -86,6 +88,7 @@ __all__ = [
     "known",
     "lq_gain",
     "map_points",
+    "name_units",
     "nan_unless",
     "on_device",
     "one_thread",

@@ -128,7 +128,7 @@ def as_positive(value: Any, name: str) -> float:
     array = as_real(value, name, float)
     if array.size != 1 or not 0 < array.item() < np.inf:
         raise InputError(f"{name} must be one positive, finite number, not {value!r}.")
-    return float(array.item())
+    return value if type(value) is float else float(array.item())  # The same object, so that NO_DT stays itself.
 
 
 def as_decay(value: Any, dtype: Any) -> Any:

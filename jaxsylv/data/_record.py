@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsylv.core import MAX_CHANNELS, InputError, as_positive, as_real, is_traced, on_device, replace
+from jaxsylv.core import MAX_CHANNELS, NO_DT, InputError, as_positive, as_real, is_traced, on_device, replace
 from jaxsylv.systems import channel_names
 
 
@@ -18,8 +18,9 @@ class Record(eqx.Module):
         u: Inputs.
         y: Outputs, with as many rows as `u`. For a regulator, the errors.
         x: States, with as many rows as `u`, or one more. At least one of `y` and `x` is needed.
-        dt: The sample time in seconds.
+        dt: The sample time in seconds. Without it, time is counted in samples.
         input_names, output_names, state_names: Taken from pandas values when left out.
+        dt_source: Where `dt` came from, in words.
     """
 
     u: Float[Array, "time inputs"]
@@ -35,11 +36,12 @@ class Record(eqx.Module):
         u: Any,
         y: Any = None,
         x: Any = None,
-        dt: float = 1.0,
+        dt: float = NO_DT,
         *,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         state_names: Sequence[str] | None = None,
+        dt_source: str | None = None,
     ) -> None:
         if u is None or (y is None and x is None):
             raise InputError("A record needs inputs u, and outputs y or states x (or both).")
@@ -60,6 +62,16 @@ class Record(eqx.Module):
             else ()
             for stem, names in zip("uyx", (input_names, output_names, state_names), strict=True)
         )
+        self._note_source(dt_source)
+
+    def _note_source(self, dt_source: str | None) -> None:
+        # Not a field: records that differ only in this must stack, and share their compiled kernels.
+        object.__setattr__(self, "_dt_source", dt_source)
+
+    @property
+    def dt_source(self) -> str | None:
+        """Where `dt` came from, or `None` if there was none. A JAX transformation forgets the details."""
+        return None if self.dt is NO_DT else getattr(self, "_dt_source", None) or "the dt given"
 
     @property
     def samples(self) -> int:
@@ -77,12 +89,15 @@ class Record(eqx.Module):
                 return None
             return signal[start:stop] if is_traced(signal) else on_device(np.asarray(signal)[start:stop])
 
-        return replace(self, u=cut(self.u, stop), y=cut(self.y, stop), x=cut(self.x, stop + 1))
+        window = replace(self, u=cut(self.u, stop), y=cut(self.y, stop), x=cut(self.x, stop + 1))
+        window._note_source(self.dt_source)
+        return window
 
     def __repr__(self) -> str:
         names = {"inputs": self.input_names, "outputs": self.output_names, "states": self.state_names}
         signals = ", ".join(f"{kind}={list(given)}" for kind, given in names.items() if given)
-        return f"Record(samples={self.samples}, {signals}, dt={self.dt:g})"
+        origin = f"from {self.dt_source}" if self.dt_source else "sample, as no sample time is known"
+        return f"Record(samples={self.samples}, {signals}, dt={self.dt:g} {origin})"
 
 
 Records = Record | Sequence[Record]

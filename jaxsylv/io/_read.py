@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError, JaxsylvWarning, as_choice, as_positive
+from jaxsylv.core import NO_DT, InputError, JaxsylvWarning, as_choice, as_positive
 from jaxsylv.data import Record
 
 from ._cells import parse_numbers
@@ -183,7 +183,7 @@ def _record(log: Log, values: dict[int, np.ndarray]) -> Record:
     names: dict[str, Any] = {
         f"{role[:-1]}_names": [log.label(index) for index in indices] for role, indices in log.roles.items() if indices
     }
-    return Record(signals["inputs"], signals["outputs"], signals["states"], log.dt or 1.0, **names)
+    return Record(signals["inputs"], signals["outputs"], signals["states"], log.dt or NO_DT, **names)
 
 
 def _resampled(log: Log) -> dict[int, np.ndarray]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError
+from jaxsylv.core import InputError, name_units
 
 MOST_PANELS = 4
 DATA, MODEL, POINTS = "0.45", "C0", "C3"
@@ -13,6 +13,16 @@ DATA, MODEL, POINTS = "0.45", "C0", "C3"
 def plain_label(text: str) -> str:
     """A name as plain text: Matplotlib would take `$…$` for mathematics."""
     return str(text).replace("$", r"\$")[:60]
+
+
+def time_label(dt: float) -> str:
+    """The label of a time axis, for the `dt` of a record or a model."""
+    return f"time ({name_units(dt).time})"
+
+
+def frequency_label(dt: float) -> str:
+    """The label of a frequency axis, for the `dt` of a record or a model."""
+    return f"frequency ({name_units(dt).frequency})"
 
 
 def axes_for(ax: Any, rows: int, columns: int = 1, height: float = 2.6, **options: Any) -> tuple[Any, np.ndarray]:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError
+from jaxsylv.core import NO_DT, InputError
 from jaxsylv.systems import Matrices, StateSpace
 
-from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, plain_label
+from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, frequency_label, plain_label
 
 _MOST_INPUTS = 10
 
@@ -61,7 +61,7 @@ def bode(
     response: Any = getattr(result, "response", result if hasattr(result, "standard_errors") else None)
     if (model is None and response is None) or not 0 < confidence < 1:
         raise InputError("bode takes a result of reduce, tune or moments, or a StateSpace; and a confidence under 1.")
-    dt = model.dt if model is not None else dt or (reference.dt if reference is not None else 1.0)
+    dt = model.dt if model is not None else dt or (reference.dt if reference is not None else NO_DT)
     points = np.asarray(result.points) if model is not None and model is not result else np.zeros(0, complex)
     marked, repeats = np.unique(np.round(np.abs(np.angle(points[points.imag >= 0])), 12), return_counts=True)
     angles = _angles(model, response, marked)
@@ -100,7 +100,7 @@ def bode(
                 values = own[np.searchsorted(angles, marked[chosen]), row, column]
                 marks = {"color": POINTS, "marker": marker, "linestyle": "", "clip_on": False, "zorder": 3}
                 panel.line(marked[chosen], values, label=label * named, **marks)
-    _label_axes(axes, angles[0] / dt, np.pi / dt)
+    _label_axes(axes, angles[0] / dt, np.pi / dt, frequency_label(dt))
     finish(axes, "lower left")
     return figure
 
@@ -124,7 +124,7 @@ def _measured(response: Any, low: float, confidence: float) -> tuple[np.ndarray,
     return angles[order], values[order], errors[order] * np.sqrt(-np.log1p(-confidence))
 
 
-def _label_axes(axes: np.ndarray, low: float, high: float) -> None:
+def _label_axes(axes: np.ndarray, low: float, high: float, label: str) -> None:
     """Few, plain ticks, which otherwise take most of the time to draw."""
     from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
@@ -141,4 +141,4 @@ def _label_axes(axes: np.ndarray, low: float, high: float) -> None:
     for row, each in enumerate(axes[:, 0]):
         each.set_ylabel("phase (°)" if row % 2 else "gain")
     for each in axes[-1]:
-        each.set_xlabel("frequency (rad/s)")
+        each.set_xlabel(label)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError
+from jaxsylv.core import NO_DT, InputError
 from jaxsylv.data import Records, as_records
 from jaxsylv.estimation import matching_signals
 from jaxsylv.systems import Matrices, best_simulation
 
-from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, plain_label
+from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, frequency_label, plain_label, time_label
 
 
 def simulation(model: Any, record: Records, *, ax: Any = None) -> Any:
@@ -29,7 +29,7 @@ def simulation(model: Any, record: Records, *, ax: Any = None) -> Any:
         for end in ends[:-1]:
             each.axvline(model.dt * end, color="k", linestyle=":")
         each.set_ylabel(plain_label(model.output_names[row]))
-    axes[-1, 0].set_xlabel("time (s)")
+    axes[-1, 0].set_xlabel(time_label(model.dt))
     finish(axes)
     return figure
 
@@ -111,7 +111,7 @@ def signals(groups: Sequence[tuple[Any, Sequence[str]]], dt: float, *, title: st
         each.legend(lines[:10], [f" {plain_label(name)}" for name in names[:10]], fontsize="small", loc="upper right")
         each.grid(alpha=0.3)
     axes[0, 0].set_title(plain_label(title), fontsize="medium")
-    axes[-1, 0].set_xlabel("time (s)")
+    axes[-1, 0].set_xlabel(time_label(dt))
     return figure
 
 
@@ -122,7 +122,7 @@ def overview(record: Records, spectrum: Any, profile: Any = None, *, ax: Any = N
     measured = (first.x, first.state_names) if first.y is None else (first.y, first.output_names)
     signals([(first.u, first.input_names), measured], first.dt, ax=axes[:, 0])
     axes[0, 1].semilogy(spectrum.frequencies, np.maximum(spectrum.power, 1e-14), linewidth=1)
-    axes[0, 1].set(xlabel="frequency (rad/s)", ylabel="input power, relative to its mean")
+    axes[0, 1].set(xlabel=frequency_label(first.dt), ylabel="input power, relative to its mean")
     if profile is not None:
         shown = np.maximum(profile.residuals[: max(3 * profile.best, 12)], 1e-17)
         axes[1, 1].semilogy(shown, ".-")
@@ -154,7 +154,7 @@ def scatter(study: Any, *, ax: Any = None) -> Any:
     return figure
 
 
-def errors(study: Any, *, dt: float = 1.0, ax: Any = None) -> Any:
+def errors(study: Any, *, dt: float = NO_DT, ax: Any = None) -> Any:
     """The size of the moments of a `noise_study`, of their spread and of their bias, by frequency."""
     figure, axes = axes_for(ax, 1, height=3.4)
     frequencies = np.abs(np.angle(np.asarray(study.points))) / dt
@@ -163,6 +163,6 @@ def errors(study: Any, *, dt: float = 1.0, ax: Any = None) -> Any:
         axes[0, 0].semilogy(
             frequencies[order], np.linalg.norm(np.asarray(values), axis=(1, 2))[order], "o-", markersize=4, label=label
         )
-    axes[0, 0].set(xlabel="frequency (rad/s)", ylabel="size", xscale="log" if frequencies.min() > 0 else "linear")
+    axes[0, 0].set(xlabel=frequency_label(dt), ylabel="size", xscale="log" if frequencies.min() > 0 else "linear")
     finish(axes)
     return figure

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError, Status, complex_type, is_traced, known, on_device, replace
+from jaxsylv.core import InputError, Status, complex_type, is_traced, known, name_units, on_device, replace
 from jaxsylv.data import Layout, Record
 from jaxsylv.estimation import extract_signals
 from jaxsylv.sylvester import Moments, Predictor, Regression, evaluate
@@ -163,7 +163,8 @@ def coverage_warnings(response: Moments, dt: float) -> list[str]:
     low, high = bands[np.argmax(np.diff(bands))]
     return [
         f"The data does not determine the response at {share:.0%} of the frequencies, such as from {low:.3g} to "
-        f"{high:.3g} rad/s, most likely because the input does not excite them. The model is a guess there."
+        f"{high:.3g} {name_units(dt).frequency}, most likely because the input does not excite them. The model is a "
+        "guess there."
     ]
 
 

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxsylv.core import (
+    NO_DT,
     InputError,
     as_matrix,
     as_numbers,
@@ -61,7 +62,7 @@ class StateSpace(eqx.Module):
         B: Any,
         C: Any,
         D: Any = None,
-        dt: float = 1.0,
+        dt: float = NO_DT,
         *,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
