@@ -36,6 +36,7 @@ from ._dense import (
     symmetric,
 )
 from ._files import PathLike, atomic_write
+from ._host import call_host
 from ._linalg import Matrix, cholesky, condense, factorise, host_triangle, only_if, serial, solve, solve_upper, triangle
 from ._programs import keep_programs_in
 from ._progress import progress_bar
@@ -68,6 +69,7 @@ __all__ = [
     "as_real",
     "as_square",
     "atomic_write",
+    "call_host",
     "cholesky",
     "column_norms",
     "complex_type",

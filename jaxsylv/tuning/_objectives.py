@@ -3,17 +3,23 @@
 Each objective takes a model in the weighted units, and returns a scalar of about unit size.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import InputError, as_real, epsilon, replace
-from jaxsylv.estimation import Segment, cut_segments, simulate_segment
-from jaxsylv.systems import Matrices, Signals, StateSpace, resolve
+from jaxsylv.core import InputError, Matrix, as_real, epsilon, replace
+from jaxsylv.systems import Matrices, StateSpace
+
+from ._simulation import SimulationError
+
+WHOLE_BAND = (0.0, np.pi)
+# Enough for the slowest pole that `is_stable` accepts.
+_MOST_FACTORS = 32
 
 
 class ResponseError(eqx.Module):
@@ -24,23 +30,12 @@ class ResponseError(eqx.Module):
     target: Complex[Array, "nodes outputs inputs"]
 
     def __call__(self, model: Matrices) -> Float[Array, ""]:
-        error = resolve(model.A, model.C, self.nodes) @ model.B + model.D - self.target
+        error = _resolve_on_circle(model.A, model.C, self.nodes) @ model.B + model.D - self.target
 
         def energy(response: Array) -> Array:
             return jnp.sum(self.weights[:, None, None] * (response.real**2 + response.imag**2))
 
         return jnp.log(energy(error) / energy(self.target) + epsilon(model.A) ** 2) / 2
-
-
-class SimulationError(eqx.Module):
-    """The log of the simulation error on the records, relative to the outputs, each scaled to unit size."""
-
-    segments: list[Segment]
-    weights: tuple[Float[Array, " outputs"], Float[Array, " inputs"]]
-
-    def __call__(self, model: Matrices) -> Float[Array, ""]:
-        error = sum(jnp.sum(simulate_segment(model.scaled(*self.weights), each)[0] ** 2) for each in self.segments)
-        return jnp.log(error / sum(jnp.sum(y**2) for _, y, _ in self.segments) + epsilon(model.A) ** 2) / 2
 
 
 class UserObjective(eqx.Module):
@@ -60,17 +55,33 @@ class UserObjective(eqx.Module):
 Objective = ResponseError | SimulationError | UserObjective
 
 
-def simulation_error(experiments: Sequence[Signals], standard: Any, weights: Any, dtype: Any) -> SimulationError:
-    """`SimulationError` for models under `weights`, where the weights `standard` give the signals unit size."""
-    segments = cut_segments([(u / standard[1], y * standard[0]) for u, y in experiments])
-    cast: list[Any] = [tuple(np.asarray(part, dtype) for part in segment) for segment in segments]
-    ratios: Any = tuple((new / old).astype(dtype) for new, old in zip(standard, weights, strict=True))
-    return SimulationError(cast, ratios)
+def _resolve_on_circle(A: Matrix, rows: Matrix, nodes: Array) -> Complex[Array, "nodes rows states"]:
+    """`rows (zI − A)⁻¹` for stable `A` and `|z| = 1`, as `z⁻¹ rows (I + A/z) (I + (A/z)²) (I + (A/z)⁴) …`.
+
+    One product per factor serves all nodes, which is far less to compile and to run than a solve at each.
+    """
+    z = nodes[:, None, None]
+
+    def multiply_out(A: Matrix, rows: Array) -> Array:
+        def unfinished(state: tuple[Any, ...]) -> Array:
+            count, power, _, _ = state
+            return (count < _MOST_FACTORS) & (jnp.sum(power**2) > epsilon(A) ** 2)
+
+        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, power, shift, total = state
+            return count + 1, power @ power, shift * shift, total + shift * (total @ power)
+
+        return lax.while_loop(unfinished, step, (0, A, z.conj(), rows * z.conj()))[-1]
+
+    fixed, wanted = lax.stop_gradient(A), jnp.broadcast_to(rows.astype(z.dtype), (len(z), *rows.shape))
+    return lax.custom_linear_solve(
+        lambda X: z * X - X @ A, wanted, lambda _, X: multiply_out(fixed, X), lambda _, X: multiply_out(fixed.T, X)
+    )
 
 
 def as_band(band: Any, dt: float) -> tuple[float, float]:
     """A band in rad/s as angles."""
-    edges = np.array([0, np.pi]) if band is None else as_real(band, "band", float).ravel() * dt
+    edges = np.array(WHOLE_BAND) if band is None else as_real(band, "band", float).ravel() * dt
     if edges.shape != (2,) or not 0 <= edges[0] < min(edges[1], np.pi):
         raise InputError(f"band must be (low, high) in rad/s, with 0 ≤ low < high and low under {np.pi / dt:.6g}.")
     return float(edges[0]), float(min(edges[1], np.pi))

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsylv.core import InputError, Matrix, on_device
+from jaxsylv.core import InputError, Matrix
 from jaxsylv.reduction import Structure
 
 
 class Parameters(eqx.Module):
-    """What the optimiser sees: displacements from the start, in units of which about one matters."""
+    """Displacements from the start, in units of which about one matters. The optimiser sees them as one vector."""
 
     sections: Float[Array, "sections 2"]
     directions: Float[Array, "inputs order"]
@@ -57,9 +57,22 @@ class Sections(eqx.Module):
     L: Float[Array, "inputs order"]
     steerable: Float[Array, " order"]
 
-    def zero(self) -> Parameters:
-        """The parameters of the start."""
-        return Parameters(np.zeros((len(self.units), 2), self.L.dtype), 0 * self.L, 0 * self.L.T)  # type: ignore[arg-type]
+    def draw_starts(self, count: int, seed: int) -> np.ndarray:
+        """A parameter vector per start: zero for the first, and random points and directions for the others."""
+        starts = np.zeros((count, 2 * len(self.units) + 2 * self.L.size), self.L.dtype)
+        displaced, draws = self.unpack(starts[1:]), np.random.default_rng(seed)
+        for part in (displaced.sections, displaced.directions):
+            np.copyto(part, draws.normal(size=part.shape))  # type: ignore[arg-type]
+        return starts
+
+    def unpack(self, vector: Any) -> Parameters:
+        """Views of the parts of a parameter vector, or of a stack of them."""
+        stack, first = vector.shape[:-1], 2 * len(self.units)
+        return Parameters(
+            vector[..., :first].reshape(*stack, len(self.units), 2),
+            vector[..., first : -self.L.size].reshape(*stack, *self.L.shape),
+            vector[..., -self.L.size :].reshape(*stack, *self.L.shape[::-1]),
+        )
 
     def entries(self, sections: Any, xp: Any = jnp) -> Any:
         """`(a, s, c)` of each section."""
@@ -72,17 +85,27 @@ class Sections(eqx.Module):
             xp.stack([a + first, s + 0 * first, c + second], -1),
         )
 
-    def matrices(self, parameters: Parameters) -> tuple[Matrix, Matrix]:
+    def matrices(self, parameters: Parameters, xp: Any = jnp) -> tuple[Matrix, Matrix]:
         """`(S⁻¹, L)`."""
-        inverse = jnp.tensordot(self.entries(parameters.sections), self.placement, 2) + self.coupling
+        inverse = xp.tensordot(self.entries(parameters.sections, xp), self.placement, 2) + self.coupling
         return inverse, self.L + 0.3 * self.steerable * parameters.directions
 
     def points(self, sections: Any) -> np.ndarray:
         """The points, conjugates included, for one setting or a path of them."""
         a, s, c = np.moveaxis(self.entries(sections, np), -1, 0)
         root = np.sqrt((s * c).astype(complex))
-        pairs = np.stack([a - root, a + root], axis=-1).reshape(*a.shape[:-1], -1)
+        pairs = np.stack([a - root, a + root], axis=-1).reshape(*a.shape[:-1], 2 * len(self.units))
         return 1 / pairs[..., np.column_stack([np.ones(len(self.units), bool), self.start[:, 1] != 0]).ravel()]
+
+    def directions(self, parameters: Parameters) -> np.ndarray:
+        """The unit input direction at each of `points`: `L` times that point's eigenvector."""
+        inverse, L = (np.asarray(each, float) for each in self.matrices(parameters, np))
+        values, vectors = np.linalg.eig(inverse)
+        unused, order = list(range(len(values))), []
+        for point in self.points(parameters.sections):
+            order.append(unused.pop(int(np.argmin(np.abs(values[unused] - 1 / point)))))
+        directions = (L @ vectors).T[order] + 0j
+        return directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
 
 
 def make_sections(
@@ -139,7 +162,7 @@ def make_sections(
             coupling[row - section.size : row, rows] = 0.1 * np.eye(section.size)
         row += section.size
     L = np.eye(1, order) if inputs == 1 else L
-    turning = np.array([on_circle and not section.pinned for section in found])
+    turning: Any = np.array([on_circle and not section.pinned for section in found])
     arrays: dict[str, Any] = {"start": start, "units": units, "placement": placement, "coupling": coupling, "L": L}
     cast: dict[str, Any] = {name: each.astype(dtype) for name, each in (arrays | {"steerable": steerable}).items()}
-    return Sections(turning=on_device(turning), **cast)
+    return Sections(turning=turning, **cast)

@@ -1,11 +1,9 @@
 """Moving interpolation points by gradient."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -18,24 +16,27 @@ from jaxsylv.core import (
     as_decay,
     as_positive,
     deliver,
-    hot_kernel,
     is_traced,
-    kernel,
-    nan_unless,
     one_thread,
-    progress_bar,
 )
 from jaxsylv.data import Records, as_records
 from jaxsylv.reduction import DataResponse, as_array, coverage_warnings, fit_response, group_points
 from jaxsylv.sylvester import Moments, as_points, explain, lies_inside, pose_regression
-from jaxsylv.systems import Matrices, StateSpace
+from jaxsylv.systems import StateSpace
 
-from ._descent import BAD_START, REASONS, RUNNING, STEP_LIMIT, Descent, advance, begin
-from ._interpolants import Interpolants, pose_problem, with_pinned
-from ._objectives import Objective, UserObjective, as_band
-from ._parameters import Parameters
-
-_TICKS = 10
+from ._descent import BAD_START, REASONS, Rules
+from ._objectives import as_band
+from ._parameters import Sections
+from ._problem import (
+    Target,
+    choose_target,
+    describe_interpolation,
+    make_interpolants,
+    open_objective,
+    place_sections,
+    with_pinned,
+)
+from ._run import Winner, adapt_optimiser, descend
 
 
 class Tuning(Result):
@@ -133,47 +134,36 @@ def tune(
 
     with one_thread():
         study = fit_response(pose_regression(record, lag, C=C, inside=lies_inside(points)))
-        found, response = study.moments(np.unique(points)), study.response
+        found = study.moments(np.unique(points))
         if not found.ok or study.surrogate is None or not len(study.surrogate.system.A):
             return deliver(_failure(study, found, points), throw, lambda: explain(study.regression, found))
-        interpolants, loss, finish = pose_problem(
-            study, points, directions, fixed, on_circle, gain, rate, objective, weight, edges
-        )
+        target = choose_target(study)
+        sections = place_sections(target, points, directions, fixed, on_circle)
+        interpolants = make_interpolants(target, sections, points, gain, rate)
+        rules = Rules(adapt_optimiser(optimiser), optimiser is None, callable(objective), *limits)
+        with open_objective(target, interpolants.response, objective, edges, weight) as loss:
+            winner = descend(interpolants, loss, sections.draw_starts(starts, seed), rules, progress)
 
-    draws = np.random.default_rng(seed)
-    batch = jax.tree.map(lambda zero: np.stack([zero] * starts), interpolants.sections.zero())
-    batch.sections[1:], batch.directions[1:] = (
-        draws.normal(size=each[1:].shape) for each in (batch.sections, batch.directions)
-    )
-    solver = _solver(optimiser)
-    states, anchors = _begin(interpolants, batch, solver)
-    trail: list[Any] = []
-    with progress_bar("Tuning", steps, progress) as show:
-        while np.any(np.asarray(states.reason) == RUNNING) and len(trail) * _TICKS < 20 * steps + 100:
-            states, ticks = _advance(interpolants, loss, states, anchors, solver, optimiser is None, *limits)
-            trail.append(jax.tree.map(np.asarray, ticks))
-            show(int(np.min(np.where(np.asarray(states.reason) == RUNNING, np.asarray(states.steps), steps))))
-
-    least = np.asarray(states.least)
-    winner = int(np.argmin(least))
-    best, anchor = jax.tree.map(lambda each: np.asarray(each)[winner], (states.best, anchors))
-    accepted, losses, path = jax.tree.map(lambda *parts: np.concatenate([part[winner] for part in parts]), *trail)
-    reason = int(np.asarray(states.reason)[winner]) or STEP_LIMIT
-    report = (lambda value: value) if callable(objective) else np.exp
-    model, arrays, warnings = finish(Matrices.of(_model(interpolants, best, anchor)), best)
-    arrays |= {"loss": report(least[winner]), "start_losses": report(least), "history": report(losses[accepted])}
-    arrays["paths"] = interpolants.sections.points(path.sections[accepted])
-    status = Status.NO_STABLE_MODEL if reason == BAD_START else Status.OK
-    result = Tuning(
-        status,
-        model if status == Status.OK else nan_unless(False, model),
-        **{name: as_array(value, dtype) for name, value in arrays.items()},
-        response=response,
-        stopped=REASONS[reason],
-        lag=study.regression.lag,
-        warnings=(*study.regression.warnings, *coverage_warnings(response, first.dt), *warnings),
-    )
+    result = _report(target, sections, winner, logarithmic=not callable(objective))
     return deliver(result, throw, lambda: "The starting points give no stable model with a finite objective.")
+
+
+def _report(target: Target, sections: Sections, winner: Winner, logarithmic: bool) -> Tuning:
+    """The winner in the user's terms. The built-in objectives descend on the logarithm of what they report."""
+    regression, response = target.data.regression, target.data.response
+    losses = {"loss": winner.start_losses.min(), "start_losses": winner.start_losses, "history": winner.history}
+    arrays = {name: np.exp(value) if logarithmic else value for name, value in losses.items()}
+    arrays |= describe_interpolation(target, sections, sections.unpack(winner.parameters), winner.model)
+    arrays["paths"] = sections.points(sections.unpack(winner.path).sections)
+    return Tuning(
+        Status.NO_STABLE_MODEL if winner.reason == BAD_START else Status.OK,
+        target.restore(winner.model),
+        **{name: as_array(value, target.dtype) for name, value in arrays.items()},
+        response=response,
+        stopped=REASONS[winner.reason],
+        lag=regression.lag,
+        warnings=(*regression.warnings, *coverage_warnings(response, regression.records[0].dt), *target.warnings),
+    )
 
 
 def _failure(study: DataResponse, found: Moments, points: np.ndarray) -> Tuning:
@@ -195,42 +185,3 @@ def _failure(study: DataResponse, found: Moments, points: np.ndarray) -> Tuning:
         stopped="the data has no moments at the starting points",
         lag=study.regression.lag,
     )
-
-
-@kernel
-def _begin(interpolants: Interpolants, batch: Parameters, optimiser: Any) -> tuple[Descent, Any]:
-    return jax.vmap(lambda parameters: (begin(parameters, optimiser), interpolants.anchor(parameters)))(batch)
-
-
-@hot_kernel
-def _advance(
-    interpolants: Interpolants,
-    loss: Objective,
-    states: Descent,
-    anchors: Any,
-    optimiser: Any,
-    monotone: bool,
-    steps: Array,
-    tolerance: Array,
-) -> tuple[Descent, Any]:
-    def run(state: Descent, anchor: Any) -> tuple[Descent, Any]:
-        def evaluate(parameters: Parameters) -> tuple[Array, Array]:
-            model, stable = interpolants.model(parameters, anchor)
-            return loss(model), stable
-
-        return advance(evaluate, state, optimiser, monotone, isinstance(loss, UserObjective), steps, tolerance, _TICKS)
-
-    return jax.vmap(run)(states, anchors)
-
-
-@kernel
-def _model(interpolants: Interpolants, parameters: Parameters, anchor: Any) -> Matrices:
-    return interpolants.model(parameters, anchor)[0]
-
-
-@functools.lru_cache(maxsize=16)
-def _solver(optimiser: Any) -> Any:
-    """The optimiser in the form that the loop calls. Equal ones stay equal, so that the loop compiles once."""
-    import optax
-
-    return optax.with_extra_args_support(optimiser or optax.lbfgs(memory_size=20, linesearch=None))

@@ -4,6 +4,7 @@ import optax
 import pytest
 
 import jaxsylv as js
+from jaxsylv.tuning import _run
 from truth import h2_error, radius, record_of, relative, true_moments
 
 HEAT, START = js.plants.heat(), [1.03, 1.1, 1.2 * np.exp(0.2j)]
@@ -71,6 +72,28 @@ def test_the_simulation_objective_recovers_a_noisy_plant(rng):
         record_of(plant, 1000, rng, noise=0.1), 1.2 * np.exp([0.3j, 1.1j]), "riccati", objective="simulation"
     )
     assert h2_error(plant, result.model) < 0.03 and result.loss == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.parametrize(("gain", "objective"), [("fit", "h2"), ("riccati", "simulation")])
+def test_other_lengths_lags_and_numbers_of_records_reuse_the_compiled_loop(gain, objective, rng, monkeypatch):
+    plant, start = js.plants.two_modes(), 1.2 * np.exp([0.3j, 1.1j])
+    js.tune(record_of(plant, 1000, rng, noise=0.1), start, gain, objective=objective, lag=12, steps=1)
+    monkeypatch.setattr(_run, "_map_starts", lambda *_: pytest.fail("a kernel of tuning was traced again"))
+    records = [record_of(plant, samples, rng, noise=0.1) for samples in (1000, 9000)]
+    assert h2_error(plant, js.tune(records, start, gain, objective=objective, lag=25).model) < 0.02
+
+
+def test_a_long_run_moves_to_optimised_code_and_ends_in_the_same_place(monkeypatch):
+    plain, switched = js.tune(RECORD, START, "riccati"), []
+    monkeypatch.setattr(_run, "_WORTH_OPTIMISING", 200)
+    monkeypatch.setattr(_run, "_advance_optimised", lambda *all: switched.append(1) or _run._advance_at_once(*all))
+    np.testing.assert_array_equal(js.tune(RECORD, START, "riccati").history, plain.history)
+    assert 0 < len(switched) < len(plain.history) / 10 + 5
+
+
+def test_an_objective_that_is_nowhere_finite_is_a_status():
+    failed = js.tune(RECORD, [1.05], "riccati", objective=lambda model: jnp.log(-jnp.sum(model.A**2)), throw=False)
+    assert failed.status == js.Status.NO_STABLE_MODEL and np.isnan(failed.model.A).all() and np.isnan(failed.mismatch)
 
 
 def test_a_start_on_a_pole_is_a_status(rng):
