@@ -1,5 +1,6 @@
 """`jaxsylv stabilise` and `jaxsylv regulate`."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -57,16 +58,17 @@ def _finish(
     mat: bool,
 ) -> None:
     line, summary = describe_data(records)
-    poles, certified = design.poles(), bool(design.certified)
+    poles, certified, margins = design.poles(), bool(design.certified), design.margins
     verdict = (
         "none asked for"
         if design.margin is None
         else f"every plant within the noise bound is stabilised (margin {float(design.margin):.2g})"
     )
     rows = [line, *rows, ("poles", f"{listing(poles)} (predicted closed loop; radius {np.abs(poles).max():.4g})")]
-    rows += [("residual", f"{float(design.residual):.2g}"), ("certificate", verdict)]
+    rows += [("margins", str(margins)), ("residual", f"{float(design.residual):.2g}"), ("certificate", verdict)]
     summary |= entries | {
         "poles": poles,
+        "margins": dataclasses.asdict(margins),
         "certified": certified,
         "margin": design.margin,
         "residual": design.residual,

@@ -2,6 +2,7 @@
 
 from ._bound import NoiseBound
 from ._exosystem import exosystem
+from ._margins import Margins
 from ._regulate import regulate
 from ._results import Design, Regulator, StateFeedback, StaticRegulator
 from ._stabilise import stabilise, stabilise_cascade
@@ -9,6 +10,7 @@ from ._static import regulate_static
 
 __all__ = [
     "Design",
+    "Margins",
     "NoiseBound",
     "Regulator",
     "StateFeedback",

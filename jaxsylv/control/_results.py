@@ -14,6 +14,7 @@ from jaxsylv.data import Layout, Record, Records, as_records, growth_floor, mode
 from jaxsylv.systems import StateSpace
 
 from ._forwarding import Stage
+from ._margins import Margins, measure_feedback
 
 
 class StateDefinition(eqx.Module):
@@ -60,6 +61,19 @@ class Design(Result):
     noisy: Bool[Array, ""] = eqx.field(repr=False)
     stages: tuple[Stage, ...] = eqx.field(repr=False)
     recipe: StateDefinition = eqx.field(repr=False)
+
+    @property
+    def measures(self) -> str:
+        """What the controller's input is, as `close_loop` names it: `"x"`, `"e"`, `"xe"` or `"xw"`."""
+        return "x"
+
+    @property
+    def margins(self) -> Margins:
+        """The margins on `plant`, computed when read.
+
+        The loop is broken at the plant's input if states are fed back, and otherwise at the errors.
+        """
+        return measure_feedback(self.plant, self.controller, self.measures)
 
     def poles(self) -> np.ndarray:
         """The predicted poles of the closed loop."""
@@ -126,6 +140,11 @@ class Regulator(Design):
 
     lag: tuple[int, ...] | None = eqx.field(static=True)
 
+    @property
+    def measures(self) -> str:
+        """`"e"`, or `"xe"` if the record has states."""
+        return "e" if self.controller.input_names == self.plant.output_names else "xe"
+
 
 class StaticRegulator(Design):
     """A static regulator: `u = state_gain @ x + exo_gain @ ω`. The controller's input is `[x; ω]`.
@@ -140,6 +159,11 @@ class StaticRegulator(Design):
     Pi: Float[Array, "states exo"]
     Gamma: Float[Array, "inputs exo"]
     S: Float[Array, "exo exo"]
+
+    @property
+    def measures(self) -> str:
+        """`"xw"`: the states, then the exosystem's."""
+        return "xw"
 
 
 D = TypeVar("D", bound=Design)
