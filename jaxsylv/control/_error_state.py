@@ -63,14 +63,14 @@ def choose_lags(
 
 
 def _factor(records: Sequence[Record], layout: Layout, modes: np.ndarray) -> tuple[np.ndarray, int]:
-    factor, _, rows = host_factor([layout.signals(record, np) for record in records], layout, False, modes)
+    factor, _, rows = host_factor(records, layout, False, modes)
     return factor, rows
 
 
 def _residuals(factor: np.ndarray, layout: Layout, lags: Sequence[int] | np.ndarray) -> np.ndarray:
     """Per error, the residual with these lags, plus the rounding that its coefficients would cause."""
     used = np.r_[np.arange(layout.inputs), state_columns(layout, lags)]
-    R = host_triangle(with_ridge(factor[:, np.r_[used, layout.regressors : layout.width]], np))
+    R = host_triangle(with_ridge(factor[:, np.r_[used, layout.regressors : layout.width]]))
     theta = scipy.linalg.solve_triangular(R[: len(used), : len(used)], R[: len(used), len(used) :])
     return np.linalg.norm(R[len(used) :, len(used) :], axis=0) + epsilon(R) * np.linalg.norm(theta, axis=0)
 

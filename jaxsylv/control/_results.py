@@ -106,7 +106,7 @@ def _trajectories(recipe: StateDefinition, record: Records) -> tuple[np.ndarray,
     """A row per transition of the state, the next state, the input, the exosystem's signals, and the row's weight."""
     layout, modes, parts, bases = recipe.layout, np.asarray(recipe.modes, float), [], []
     experiments = [layout.signals(each, np).astype(float) for each in as_records(record) if layout.rows(each)]
-    floor = growth_floor(experiments, layout.inputs, np)
+    floor = growth_floor(experiments, layout.inputs)
     channel, delay = (index[np.array(recipe.columns)] for index in layout.columns)
     for signals in experiments:
         rows = np.arange(len(signals) - layout.history)
@@ -117,9 +117,7 @@ def _trajectories(recipe: StateDefinition, record: Records) -> tuple[np.ndarray,
             for error in now[:, -layout.outputs :]:
                 internal.append(np.asarray(recipe.Phi) @ internal[-1] + np.asarray(recipe.Psi) @ error)
             state = np.hstack([state, internal])
-        parts.append(
-            (state[:-1], state[1:], now[:, : layout.inputs], layout.gather(signals, rows, floor, np)[1][:, None])
-        )
+        parts.append((state[:-1], state[1:], now[:, : layout.inputs], layout.gather(signals, rows, floor)[1][:, None]))
         bases.append(mode_basis(modes, len(rows)))
     state, following, u, weights = (np.vstack(each) for each in zip(*parts, strict=True))
     return state, following, u, scipy.linalg.block_diag(*bases), weights
@@ -205,7 +203,7 @@ def explain_excitation(design: Design, records: Any, layout: Layout) -> str:
         return ""
     x = np.vstack([np.asarray(each.x) - np.asarray(each.x).mean(axis=0) for each in records])
     u = np.vstack([np.asarray(each.u) - np.asarray(each.u).mean(axis=0) for each in records])
-    blown = np.isfinite(growth_floor([layout.signals(each, np) for each in records], layout.inputs, np)).any()
+    blown = np.isfinite(growth_floor([layout.signals(each, np) for each in records], layout.inputs)).any()
     if blown or len(x) <= x.shape[1] or not u.any():
         return ""
     values = np.linalg.svd(x / (np.abs(x).max(axis=0) + 1e-300), compute_uv=False)

@@ -18,6 +18,7 @@ from ._arrays import (
     epsilon,
     is_traced,
     known,
+    namespace,
     on_device,
 )
 from ._compile import cores, hot_kernel, in_any_thread, is_transformed, kernel, one_thread, side_by_side, stored
@@ -37,10 +38,23 @@ from ._dense import (
 )
 from ._files import PathLike, atomic_write
 from ._host import call_host
-from ._linalg import Matrix, cholesky, condense, factorise, host_triangle, only_if, serial, solve, solve_upper, triangle
+from ._linalg import (
+    Matrix,
+    cholesky,
+    condense,
+    factorise,
+    host_triangle,
+    only_if,
+    serial,
+    solve,
+    solve_each,
+    solve_upper,
+    triangle,
+)
+from ._portable import choose, held_fixed, iterate, on_host, portable, repeat_while
 from ._programs import keep_programs_in
 from ._progress import progress_bar
-from ._result import Result, deliver, first_failure, nan_unless, replace
+from ._result import Result, deliver, first_failure, nan_unless, replace, with_jax_arrays
 from ._status import DataError, DesignError, InputError, JaxsylvError, JaxsylvWarning, Status
 from ._time import NO_DT, name_units
 
@@ -71,6 +85,7 @@ __all__ = [
     "atomic_write",
     "call_host",
     "cholesky",
+    "choose",
     "column_norms",
     "complex_type",
     "condense",
@@ -79,30 +94,37 @@ __all__ = [
     "epsilon",
     "factorise",
     "first_failure",
+    "held_fixed",
     "host_triangle",
     "hot_kernel",
     "in_any_thread",
     "is_stable",
     "is_traced",
     "is_transformed",
+    "iterate",
     "keep_programs_in",
     "kernel",
     "known",
     "lq_gain",
     "map_points",
     "name_units",
+    "namespace",
     "nan_unless",
     "on_device",
+    "on_host",
     "one_thread",
     "only_if",
+    "portable",
     "power_of_two",
     "progress_bar",
+    "repeat_while",
     "replace",
     "riccati_residual",
     "serial",
     "settle",
     "side_by_side",
     "solve",
+    "solve_each",
     "solve_riccati",
     "solve_small_sylvester",
     "solve_stein",
@@ -111,4 +133,5 @@ __all__ = [
     "sylvester_operator",
     "symmetric",
     "triangle",
+    "with_jax_arrays",
 ]

@@ -25,6 +25,12 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def namespace(*trees: Any) -> Any:
+    """The array module for these values: `jax.numpy` if any is a JAX array, and otherwise NumPy."""
+    leaves = (leaf for tree in trees if type(tree) is not np.ndarray for leaf in jax.tree.leaves(tree))
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+
+
 def known(tree: Any) -> Any:
     """The values of `tree`, if they are known now: concrete, or traced by `grad` alone. Otherwise `None`."""
     leaves, structure = jax.tree.flatten(tree)

@@ -1,4 +1,4 @@
-"""Small dense kernels in plain JAX. None needs `eig` or `schur`, so all lower for CUDA."""
+"""Small dense kernels on JAX or NumPy arrays. None needs `eig` or `schur`, so all lower for CUDA."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import epsilon
+from ._arrays import epsilon, namespace
 from ._linalg import Matrix, product, solve
+from ._portable import held_fixed, repeat_while
 
 _DOUBLINGS = 48
 
@@ -20,10 +21,10 @@ def symmetric(matrix: Matrix) -> Matrix:
     return (matrix + matrix.T) / 2
 
 
-def power_of_two(size: Any, xp: Any = jnp) -> Any:
+def power_of_two(size: Any) -> Any:
     """The next power of two; 1 for zero. Scaling by it is exact, and its derivative is truly zero."""
-    if xp is not jnp:
-        return xp.ldexp(xp.ones_like(size), xp.frexp(size)[1])
+    if namespace(size) is np:
+        return np.ldexp(np.ones_like(size), np.frexp(size)[1])
     # The same by hand: JAX's frexp and ldexp are dozens of operations each, and every kernel would compile them often.
     layout = np.finfo(size.dtype)
     bits = lax.bitcast_convert_type(lax.stop_gradient(size), f"int{layout.bits}")
@@ -31,16 +32,18 @@ def power_of_two(size: Any, xp: Any = jnp) -> Any:
     return jnp.where(size > 0, rounded, 1)
 
 
-def column_norms(matrix: Any, xp: Any = jnp) -> Any:
+def column_norms(matrix: Any) -> Any:
     """Euclidean norms of the columns, safe from overflow, with a zero derivative at zero."""
-    unit = power_of_two(xp.max(xp.abs(matrix), axis=0), xp)
+    xp = namespace(matrix)
+    unit = power_of_two(xp.max(xp.abs(matrix), axis=0))
     squares = xp.sum(xp.abs(matrix / unit) ** 2, axis=0)
     return xp.where(squares == 0, 0, unit * xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
 def sylvester_operator(A: Matrix, B: Matrix) -> Matrix:
     """The matrix of `X ↦ A X − X B`, acting on `X.ravel()`."""
-    return jnp.kron(A, jnp.eye(len(B), dtype=A.dtype)) - jnp.kron(jnp.eye(len(A), dtype=A.dtype), B.T)
+    xp = namespace(A, B)
+    return xp.kron(A, xp.eye(len(B), dtype=A.dtype)) - xp.kron(xp.eye(len(A), dtype=A.dtype), B.T)
 
 
 def solve_small_sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
@@ -70,7 +73,7 @@ def settle(A: Matrix, Q: Matrix) -> tuple[Bool[Array, ""], Matrix, Float[Array, 
     """
 
     def size(power: Matrix) -> Array:
-        return jnp.sum(power**2)
+        return (power**2).sum()
 
     def unfinished(state: tuple[Any, ...]) -> Bool[Array, ""]:
         return (state[2] < epsilon(A) ** -0.5) & (size(state[0]) > 0.01)
@@ -79,7 +82,8 @@ def settle(A: Matrix, Q: Matrix) -> tuple[Bool[Array, ""], Matrix, Float[Array, 
         power, total, samples = state
         return product(power, power), total + product(product(power, total), power.T), 2 * samples
 
-    power, total, samples = lax.while_loop(unfinished, step, lax.stop_gradient((A, Q, jnp.ones((), A.dtype))))
+    start: Any = A, Q, np.ones((), A.dtype)
+    power, total, samples = repeat_while(unfinished, step, held_fixed(start))
     return size(power) <= 0.01, total, samples
 
 
@@ -104,29 +108,36 @@ def riccati_residual(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, X: Matrix) -> F
     """How far `X` is from solving the discrete Riccati equation, relative to its size."""
     K = lq_gain(A, B, R, X)
     closed = A + B @ K
-    return jnp.max(jnp.abs(closed.T @ X @ closed + Q + K.T @ R @ K - X)) / jnp.max(jnp.abs(X))
+    return abs(closed.T @ X @ closed + Q + K.T @ R @ K - X).max() / abs(X).max()
 
 
-@jax.custom_jvp
 def solve_riccati(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
     """The stabilising solution of `X = Aᵀ X A − Aᵀ X B (R + Bᵀ X B)⁻¹ Bᵀ X A + Q`, by structured doubling.
 
     An unstabilisable pair can still give a finite answer: check the closed loop.
     """
-    identity = jnp.eye(len(A), dtype=A.dtype)
+    return (_double if namespace(A, B, Q, R) is np else _differentiable_riccati)(A, B, Q, R)
+
+
+def _double(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
+    xp = namespace(A, B, Q, R)
+    identity = xp.eye(len(A), dtype=A.dtype)
 
     def unfinished(state: tuple[Any, ...]) -> Bool[Array, ""]:
-        return (state[0] < _DOUBLINGS) & (jnp.max(jnp.abs(state[1])) > epsilon(A) ** 0.75)
+        return (state[0] < _DOUBLINGS) & (abs(state[1]).max() > epsilon(A) ** 0.75)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, E, G, H = state
-        of_E, of_G = jnp.split(solve(identity + G @ H, jnp.hstack([E, G])), 2, axis=1)
+        of_E, of_G = xp.split(solve(identity + G @ H, xp.hstack([E, G])), 2, axis=1)
         return count + 1, product(E, of_E), G + product(product(E, of_G), E.T), H + product(E.T, product(H, of_E))
 
-    return symmetric(lax.while_loop(unfinished, step, (0, A, B @ solve(R, B.T), Q))[3])
+    return symmetric(repeat_while(unfinished, step, (0, A, B @ solve(R, B.T), Q))[3])
 
 
-@solve_riccati.defjvp
+_differentiable_riccati = jax.custom_jvp(_double)
+
+
+@_differentiable_riccati.defjvp
 def _solve_riccati_jvp(primals: tuple[Matrix, ...], tangents: tuple[Matrix, ...]) -> tuple[Matrix, Matrix]:
     A, B, Q, R = primals
     dA, dB, dQ, dR = tangents

@@ -3,6 +3,8 @@
 On a CPU, jaxlib spreads a batched LAPACK call over XLA's thread pool and blocks a pool thread until it is done. When as
 many such calls run side by side as there are threads, the program hangs; on two cores that takes only two. So here a
 batch on a CPU is a loop of single calls, and tiny systems are eliminated in plain JAX. A GPU gets the batched call.
+
+NumPy arrays go straight to LAPACK, and give NumPy arrays; as in JAX, a failure is NaN and not an exception.
 """
 
 import functools
@@ -13,8 +15,11 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
+import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
+
+from ._arrays import namespace
 
 Matrix = Float[Array, "rows columns"]
 
@@ -66,7 +71,7 @@ def only_if(needed: Array, function: Callable[..., Array], *arguments: Any) -> A
 
 def product(A: Matrix, B: Matrix) -> Matrix:
     """`A @ B`. The tiniest products are written out, so that a batch of them fuses into one loop."""
-    if not 0 < len(B) <= _TINY // 2:
+    if not 0 < len(B) <= _TINY // 2 or namespace(A, B) is np:
         return A @ B
     return functools.reduce(jnp.add, (A[:, k, None] * B[k] for k in range(len(B))))
 
@@ -108,7 +113,34 @@ _by_lapack = {
 }
 _qr = serial(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 _r_only = serial(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
-cholesky = serial(lambda matrix: jnp.linalg.cholesky(matrix))
+_cholesky = serial(lambda matrix: jnp.linalg.cholesky(matrix))
+
+
+def _or_nan(function: Callable[..., Any], *arrays: Any) -> Any:
+    """A NumPy solve or factorisation, whose result has the shape of its last argument."""
+    try:
+        return function(*arrays)
+    except np.linalg.LinAlgError:
+        return np.full(arrays[-1].shape, np.nan, np.result_type(*arrays))
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower Cholesky factor; NaN if there is none."""
+    if namespace(matrix) is np:
+        return _or_nan(np.linalg.cholesky, matrix)
+    return _differentiable_cholesky(matrix)
+
+
+@jax.custom_jvp
+def _differentiable_cholesky(matrix: Matrix) -> Matrix:
+    return _cholesky(matrix)
+
+
+@_differentiable_cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    L = _differentiable_cholesky(primals[0])
+    inner = solve_upper(L.T, solve_upper(L.T, tangents[0], transposed=True).T, transposed=True)
+    return L, L @ ((inner + inner.T) / 2 * (np.tri(len(L)) - np.eye(len(L)) / 2).astype(L.dtype))
 
 
 def _linear_solve(
@@ -122,13 +154,30 @@ def _linear_solve(
 
 def solve(A: Matrix, B: Array) -> Array:
     """`A⁻¹ B`, where `B` may have any trailing shape."""
+    if namespace(A, B) is np:
+        return _or_nan(np.linalg.solve, A, B.reshape(len(B), -1)).reshape(B.shape)
     A = jnp.asarray(A, jnp.result_type(A, B))
     fixed, method = lax.stop_gradient(A), _eliminate if len(A) <= _TINY else _lu_solve
     return _linear_solve(A, B, lambda X: method(fixed, X), lambda X: method(fixed.T, X))
 
 
+def solve_each(A: Array, B: Array) -> Array:
+    """`A[k]⁻¹ B[k]` along a leading axis."""
+    if A.shape[-1] == 1:
+        return B / A
+    if namespace(A, B) is jnp:
+        return jax.vmap(solve)(A, B)
+    try:
+        return np.linalg.solve(A, B)  # type: ignore[return-value]
+    except np.linalg.LinAlgError:  # One singular matrix must not spoil the others.
+        return np.stack([solve(*each) for each in zip(A, B, strict=True)])  # type: ignore[return-value]
+
+
 def solve_upper(R: Matrix, B: Array, transposed: bool = False) -> Array:
     """`R⁻¹ B` or `R⁻ᵀ B`, for upper-triangular `R`."""
+    if namespace(R, B) is np:
+        substitute = functools.partial(scipy.linalg.solve_triangular, trans=int(transposed), check_finite=False)
+        return _or_nan(substitute, R, B.reshape(len(B), -1)).reshape(B.shape)
     R = jnp.triu(R).astype(jnp.result_type(R, B))
     fixed = lax.stop_gradient(R)
 
@@ -138,42 +187,48 @@ def solve_upper(R: Matrix, B: Array, transposed: bool = False) -> Array:
     return _linear_solve(R.T if transposed else R, B, method(transposed), method(not transposed))
 
 
-@jax.custom_jvp
 def factorise(matrix: Matrix) -> tuple[Matrix, Matrix]:
     """A thin QR factorisation of a tall matrix, whose derivative stays finite at any rank.
 
     The tangent of `R` is `Qᵀ dM`, which is not triangular but gives `RᵀR` its true derivative. So use `R` only as a
     stand-in for the matrix's columns, and `Q` only for their span. For the triangular shape, see `triangle`.
     """
-    return _qr(matrix)
+    return tuple(np.linalg.qr(matrix)) if namespace(matrix) is np else _factorise(matrix)  # type: ignore[return-value]
 
 
-@factorise.defjvp
+_factorise = jax.custom_jvp(lambda matrix: _qr(matrix))
+
+
+@_factorise.defjvp
 def _factorise_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any, Any]:
     Q, R = factorise(primals[0])
     dR = Q.T @ tangents[0]
     return (Q, R), (solve(R.T, (tangents[0] - Q @ dR).T).T, dR)
 
 
-@jax.custom_jvp
 def condense(matrix: Matrix) -> Matrix:
     """The `R` of `factorise`, without the cost of `Q`."""
-    return _r_only(matrix)
+    return np.linalg.qr(matrix, mode="r") if namespace(matrix) is np else _condense(matrix)  # type: ignore[return-value]
 
 
-@condense.defjvp
+_condense = jax.custom_jvp(lambda matrix: _r_only(matrix))
+
+
+@_condense.defjvp
 def _condense_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     Q, R = factorise(primals[0])
     return R, Q.T @ tangents[0]
 
 
-@jax.custom_jvp
 def triangle(matrix: Matrix) -> Matrix:
     """The triangular factor of a tall matrix of full rank, with a triangular derivative."""
-    return _r_only(matrix)
+    return condense(matrix) if namespace(matrix) is np else _triangle(matrix)
 
 
-@triangle.defjvp
+_triangle = jax.custom_jvp(lambda matrix: _r_only(matrix))
+
+
+@_triangle.defjvp
 def _triangle_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     R = triangle(primals[0])
     Q, moved = (solve_upper(R, each.T, transposed=True).T for each in (primals[0], tangents[0]))
@@ -182,5 +237,5 @@ def _triangle_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matr
 
 
 def host_triangle(matrix: np.ndarray) -> np.ndarray:
-    """The triangular factor of a concrete matrix, by NumPy."""
+    """`condense`, for code that runs in NumPy alone."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from ._arrays import is_traced
+from ._arrays import is_traced, namespace, on_device
 from ._status import JaxsylvWarning, Status
 
 T = TypeVar("T")
@@ -67,15 +67,17 @@ def replace(module: T, **changes: Any) -> T:
 
 def first_failure(*checks: tuple[ArrayLike, Any]) -> Int[Array, "..."]:
     """The status of the first `(failed, status)` pair that failed, else `OK`."""
-    status = jnp.asarray(0, jnp.int32)
+    xp = namespace(checks)
+    status = xp.asarray(0, np.int32)
     for failed, code in reversed(checks):
-        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+        status = xp.where(failed, xp.asarray(code, np.int32), status)
     return status
 
 
 def nan_unless(ok: ArrayLike, tree: T) -> T:
     """`tree`, with NaN in every floating-point leaf where `ok` is false."""
-    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf, tree)
+    xp = namespace(ok, tree)
+    return jax.tree.map(lambda leaf: xp.where(ok, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
 def deliver(result: R, throw: bool, detail: Callable[[], str] = str) -> R:
@@ -87,4 +89,9 @@ def deliver(result: R, throw: bool, detail: Callable[[], str] = str) -> R:
         raise status.error(detail())
     for text in result.warnings:
         warnings.warn(text, JaxsylvWarning, stacklevel=3)
-    return replace(result, status=status)
+    return replace(with_jax_arrays(result), status=status)
+
+
+def with_jax_arrays(tree: T) -> T:
+    """`tree`, with JAX arrays in place of NumPy ones."""
+    return jax.tree.map(lambda leaf: on_device(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree)

@@ -5,6 +5,7 @@ from ._lag import CLIFF, LagProfile, falls_short, host_factor, lag_too_short, lo
 from ._layout import Layout, before_blow_up, growth_floor
 from ._record import Record, Records, as_records, as_signal
 from ._regress import at_rounding_level, regress, rounding_level
+from ._screened import find_good, find_runs, leave_out, mark_intact
 from ._spectrum import input_spectrum
 
 __all__ = [
@@ -20,11 +21,15 @@ __all__ = [
     "before_blow_up",
     "compress",
     "falls_short",
+    "find_good",
+    "find_runs",
     "growth_floor",
     "host_factor",
     "input_spectrum",
     "lag_too_short",
+    "leave_out",
     "longest_lag",
+    "mark_intact",
     "mode_basis",
     "probe_layout",
     "profile_lags",

@@ -11,7 +11,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.core import Matrix, column_norms, condense, epsilon, factorise, kernel, power_of_two
+from jaxsylv.core import (
+    Matrix,
+    column_norms,
+    condense,
+    epsilon,
+    factorise,
+    held_fixed,
+    namespace,
+    portable,
+    power_of_two,
+)
 
 from ._layout import Layout, growth_floor
 from ._record import Record
@@ -19,26 +29,26 @@ from ._record import Record
 _BLOCK = 2048
 
 
-def compress_rows(rows_at: Callable[[Array], Matrix], count: int) -> Matrix:
-    """The factor of the matrix whose rows are `rows_at(indices)`, one block in memory at a time."""
-    shape = jax.eval_shape(rows_at, jnp.arange(1))
-    width = shape.shape[1]
-    blocks = -(-count // max(_BLOCK, 4 * width))
+def compress_rows(rows_at: Callable[[Array], Matrix], count: int, width: int, like: Array) -> Matrix:
+    """The factor of the `count × width` matrix whose rows are `rows_at(indices)`, one block in memory at a time."""
+    xp, blocks = namespace(like), -(-count // max(_BLOCK, 4 * width))
     if blocks == 1:
-        return condense(jnp.pad(rows_at(jnp.arange(count)), ((0, max(width - count, 0)), (0, 0))))
-    size = -(-count // blocks)
+        return condense(xp.pad(rows_at(xp.arange(count)), ((0, max(width - count, 0)), (0, 0))))
+    size, empty = -(-count // blocks), xp.zeros((width, width), like.dtype)
 
-    def absorb(factor: Matrix, start: Array) -> tuple[Matrix, None]:
-        indices = start + jnp.arange(size)
-        block = jnp.where((indices < count)[:, None], rows_at(jnp.minimum(indices, count - 1)), 0)
-        return condense(jnp.vstack([factor, block])), None
+    def absorb(factor: Matrix, start: Any) -> Matrix:
+        indices = start + xp.arange(size)
+        block = xp.where((indices < count)[:, None], rows_at(xp.minimum(indices, count - 1)), 0)
+        return condense(xp.vstack([factor, block]))
 
-    return lax.scan(jax.checkpoint(absorb), jnp.zeros((width, width), shape.dtype), size * jnp.arange(blocks))[0]
+    if xp is np:
+        return functools.reduce(absorb, range(0, count, size), empty)
+    return lax.scan(jax.checkpoint(lambda *each: (absorb(*each), None)), empty, size * jnp.arange(blocks))[0]
 
 
 def merge(factors: Sequence[Matrix]) -> Matrix:
     """The factor of several matrices stacked."""
-    return factors[0] if len(factors) == 1 else condense(jnp.vstack(factors))
+    return factors[0] if len(factors) == 1 else condense(namespace(factors).vstack(factors))
 
 
 def remove_leading(factor: Matrix, count: int) -> Matrix:
@@ -50,10 +60,13 @@ def remove_leading(factor: Matrix, count: int) -> Matrix:
     return rest - basis @ (basis.T @ rest)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _remove_leading_of_triangle(factor: Matrix, count: int) -> Matrix:
-    """`remove_leading`, which for a triangular factor only clears rows. Its tangent is not triangular."""
-    return factor[:, count:].at[:count].set(0)
+def _clear_leading(factor: Matrix, count: int) -> Matrix:
+    """`remove_leading`, which for a triangular factor only clears rows."""
+    return namespace(factor).pad(factor[count:, count:], ((count, 0), (0, 0)))
+
+
+# The factor's tangent is not triangular.
+_remove_leading_of_triangle = jax.custom_jvp(_clear_leading, nondiff_argnums=(1,))
 
 
 @_remove_leading_of_triangle.defjvp
@@ -94,10 +107,10 @@ class Compressed(eqx.Module):
     @property
     def blown_up(self) -> Array:
         """Whether the outputs grew by many orders of magnitude."""
-        return jnp.any(jnp.isfinite(self.floor))
+        return (self.floor < np.inf).any()
 
 
-@kernel
+@portable
 def compress(
     records: tuple[Record, ...],
     layout: Layout,
@@ -112,36 +125,40 @@ def compress(
         hidden: In place of that constant, a `mode_basis` per experiment: each has its own unknown exosystem state.
         headroom: How far signals may outgrow their start before rows are weighted down.
     """
-    experiments = [layout.signals(record) for record in records]
-    floor = headroom * lax.stop_gradient(growth_floor(experiments, layout.inputs))
+    xp = namespace(records, hidden)
+    experiments = [layout.signals(record, xp) for record in records]
+    usable = [layout.usable(record) for record in records]
+    floor = headroom * held_fixed(growth_floor(experiments, layout.inputs))
     spent = int(offsets) if hidden is None else hidden[0].shape[1]
 
     def compress_one(index: int, signals: Matrix) -> Matrix:
         def rows_at(indices: Array) -> Matrix:
-            matrix, weights = layout.gather(signals, indices, floor)
-            known = jnp.ones((1, spent), matrix.dtype) if hidden is None else jnp.asarray(hidden[index])[indices]
-            return jnp.hstack([weights[:, None] * known, matrix])
+            matrix, weights = layout.gather(signals, indices, floor, usable[index])
+            known = xp.ones((1, spent), matrix.dtype) if hidden is None else xp.asarray(hidden[index])[indices]
+            return xp.hstack([weights[:, None] * known, matrix])
 
-        return compress_rows(rows_at, len(signals) - layout.history)
+        return compress_rows(rows_at, len(signals) - layout.history, spent + len(layout.columns[0]), signals)
+
+    def count_rows(signals: Matrix, usable: Any) -> Array:
+        weights = 1 / xp.maximum(xp.max(abs(signals[layout.history :]) / floor, axis=1), 1)
+        return xp.sum(weights**2 if usable is None else weights**2 * usable)
 
     factors = [compress_one(*each) for each in enumerate(experiments)]
-    scale = channel_scale(jnp.vstack(factors)[:, spent:], layout)
-    factor = merge([_remove_leading_of_triangle(factor, spent) for factor in factors])
-    counted: Any = sum(
-        jnp.sum(jnp.minimum(1, 1 / jnp.max(jnp.abs(each[layout.history :]) / floor, axis=1)) ** 2)
-        for each in experiments
-    )
+    scale = channel_scale(xp.vstack(factors)[:, spent:], layout)
+    factor = merge([(_clear_leading if xp is np else _remove_leading_of_triangle)(each, spent) for each in factors])
+    counted: Any = held_fixed(sum(map(count_rows, experiments, usable)))
     lost = sum(min(layout.rows(record), spent) for record in records) + layout.regressors
-    free = lax.stop_gradient(jnp.maximum(counted - lost, 0))
-    return Compressed(factor / scale[layout.columns[0]], scale, floor, lax.stop_gradient(counted), free, layout)
+    return Compressed(factor / scale[layout.columns[0]], scale, floor, counted, xp.maximum(counted - lost, 0), layout)
 
 
-def channel_scale(matrix: Any, layout: Layout, xp: Any = jnp) -> Any:
+def channel_scale(matrix: Any, layout: Layout) -> Any:
     """Per channel, a power of two near the largest norm among its columns."""
-    member = layout.columns[0] == xp.arange(layout.inputs + layout.targets)[:, None]
-    return power_of_two(xp.max(xp.where(member, column_norms(matrix, xp), 0), axis=1), xp)
+    xp = namespace(matrix)
+    member = layout.columns[0] == np.arange(layout.inputs + layout.targets)[:, None]
+    return power_of_two(xp.max(xp.where(member, column_norms(matrix), 0), axis=1))
 
 
-def with_ridge(factor: Any, xp: Any = jnp) -> Any:
+def with_ridge(factor: Any) -> Any:
     """`factor` over `eps · I`. This ridge at the rounding level stands in for a rank decision."""
+    xp = namespace(factor)
     return xp.vstack([factor, epsilon(factor) * xp.eye(factor.shape[1], dtype=factor.dtype)])

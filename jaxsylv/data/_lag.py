@@ -9,12 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxsylv.core import column_norms, epsilon, host_triangle, kernel
+from jaxsylv.core import column_norms, epsilon, host_triangle, kernel, known, on_host
 
 from ._compress import channel_scale, mode_basis, remove_leading, with_ridge
 from ._layout import Layout, before_blow_up, growth_floor
 from ._record import Record
 from ._regress import regress
+from ._screened import find_good, find_runs
 
 # The drop in the residual, from one lag to the next, that marks a clean plant's exact lag.
 CLIFF = 300
@@ -58,28 +59,28 @@ def falls_short(residual: Any, attainable: Any, eps: float) -> Any:
 
 
 def host_factor(
-    experiments: Sequence[np.ndarray], layout: Layout, offsets: bool, modes: np.ndarray | None = None
+    records: Sequence[Record], layout: Layout, offsets: bool, modes: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """As `compress`, with the ridge, on each record's `signals` in NumPy: `(triangular factor, scale, free rows)`.
+    """As `compress`, with the ridge, for the choice of lag: `(triangular factor, scale, free rows)`.
 
-    The automatic choices try many shapes once each, where compiling would cost more than computing. Long records
-    are thinned evenly, and repeated rows, which hold nothing new, count once.
+    Long records are thinned evenly, and repeated rows, which hold nothing new, count once.
     """
-    experiments = [signals for signals in experiments if len(signals) > layout.history]
-    floor = growth_floor(experiments, layout.inputs, np)
+    records = on_host([record for record in records if layout.rows(record)])
+    experiments = [layout.signals(record) for record in records]
+    floor = growth_floor(experiments, layout.inputs)
     total = sum(len(signals) - layout.history for signals in experiments)
     share = min(1.0, max(_MOST_ENTRIES / layout.width, 4 * layout.width) / total)
     spent = int(offsets) if modes is None else len(modes)
     factors, count = [], 0
-    for signals in experiments:
+    for record, signals in zip(records, experiments, strict=True):
         rows = spread_rows(len(signals) - layout.history, share)
-        matrix, weights = layout.gather(signals, rows, floor, np)
+        matrix, weights = layout.gather(signals, rows, floor, layout.usable(record))
         hidden = np.ones((len(rows), spent), matrix.dtype) if modes is None else mode_basis(modes, rows[-1] + 1)[rows]
         count += max(len(np.unique((matrix * np.cos(np.arange(layout.width))).sum(axis=1))) - spent, 0)
         factors.append(host_triangle(np.hstack([weights[:, None] * hidden.astype(matrix.dtype), matrix])))
-    scale = channel_scale(np.vstack(factors)[:, spent:], layout, np)
+    scale = channel_scale(np.vstack(factors)[:, spent:], layout)
     factor = np.vstack([factor[spent:, spent:] for factor in factors])
-    return host_triangle(with_ridge(factor / scale[layout.columns[0]], np)), scale, count
+    return host_triangle(with_ridge(factor / scale[layout.columns[0]])), scale, count
 
 
 def spread_rows(count: int, share: float) -> np.ndarray:
@@ -90,19 +91,26 @@ def spread_rows(count: int, share: float) -> np.ndarray:
 def longest_lag(records: Sequence[Record], layout: Layout, offsets: bool, rows_per_column: int) -> int:
     """The longest lag that leaves this many rows per regressor and two to spare; at least 1."""
     lags = np.arange(1, max(2, min(_LADDER[-1], _MOST_COLUMNS // (layout.inputs + layout.outputs)) + 1))
-    rows = sum(np.maximum(record.samples - lags - offsets, 0) for record in records)
+    rows = sum(np.maximum(_count_rows(record, lags) - offsets, 0) for record in records)
     enough = rows >= rows_per_column * (layout.inputs + lags * (layout.inputs + layout.outputs)) + 2
     return max(int(np.sum(enough)), 1)
 
 
-def profile_lags(records: Sequence[Record], offsets: bool = True) -> LagProfile:
+def _count_rows(record: Record, lags: np.ndarray) -> np.ndarray:
+    """The usable rows at each lag."""
+    good = known(find_good(record))
+    stretches = np.diff(find_runs(np.ones(record.samples, bool) if good is None else np.asarray(good)))
+    return np.maximum(stretches - lags, 0).sum(axis=0)
+
+
+def profile_lags(records: Sequence[Record], offsets: bool = True, feedthrough: bool = True) -> LagProfile:
     """Find how the one-step residual falls with the lag. All lags up to a limit share one factorisation.
 
     A noisy record gets a little more than the lag of the corrected Akaike criterion, since error bars need the bias
     to be well under the spread. A clean record gets the lag at which the residual reaches rounding.
     """
     first = records[0]
-    layout = Layout(len(first.input_names), len(first.output_names))
+    layout = Layout(len(first.input_names), len(first.output_names), feedthrough=feedthrough)
     layout.require(records, offsets)
     early = before_blow_up(records, layout)
     if early is None:
@@ -137,9 +145,9 @@ def _search(records: Sequence[Record], layout: Layout, offsets: bool) -> LagProf
 
 
 def _profile(records: Sequence[Record], layout: Layout, offsets: bool) -> LagProfile:
-    factor, _, rows = host_factor([layout.signals(record, np) for record in records], layout, offsets)
+    factor, _, rows = host_factor(records, layout, offsets)
     eps = epsilon(factor)
-    used = layout.inputs + (layout.inputs + layout.outputs) * np.arange(layout.lag + 1)
+    used = layout.direct + (layout.inputs + layout.outputs) * np.arange(layout.lag + 1)
     used = used[: max(int(np.sum(used <= rows - 2)), 2)]
     squares = np.cumsum(factor[::-1, layout.regressors :].astype(float) ** 2, axis=0)[::-1][used]
     spare = np.maximum(rows - used, 1)
@@ -166,7 +174,7 @@ def _profile(records: Sequence[Record], layout: Layout, offsets: bool) -> LagPro
 def probe_layout(records: Sequence[Record], layout: Layout, offsets: bool) -> Layout | None:
     """The longer layout for `lag_too_short`, if the records are long enough for one."""
     lag = min(max(2 * layout.lag, layout.lag + 16), longest_lag(records, layout, offsets, 2))
-    return Layout(layout.inputs, layout.outputs, lag=lag) if lag > layout.lag else None
+    return Layout(layout.inputs, layout.outputs, lag=lag, feedthrough=layout.feedthrough) if lag > layout.lag else None
 
 
 @kernel

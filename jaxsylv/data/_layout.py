@@ -9,12 +9,12 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsylv.core import MAX_COLUMNS, DataError, InputError, power_of_two
+from jaxsylv.core import MAX_COLUMNS, DataError, InputError, namespace, power_of_two
 
 from ._record import Record
+from ._screened import ScreenedRecord
 
 # Growth of the outputs over the second half of an experiment, beyond that of the inputs, that counts as blowing up.
 _BLOW_UP = 30.0
@@ -29,7 +29,7 @@ class Layout:
     From states (`states > 0`, `lag == 1`): `x(k−1), u(k−1)` explain `x(k), y(k−1)`.
     From outputs: `u(k)`, then `u(k−d), y(k−d)` for `d = 1 … lag`, explain `y(k)`; a shorter lag is a prefix.
     `older` further delays of the inputs and the explained signals serve as instruments.
-    A `checked` lag needs a row to spare.
+    A `checked` lag needs a row to spare. Without `feedthrough`, `u(k)` is left out.
     """
 
     inputs: int
@@ -38,6 +38,12 @@ class Layout:
     lag: int = 1
     older: int = 0
     checked: bool = True
+    feedthrough: bool = True
+
+    @property
+    def direct(self) -> int:
+        """The number of columns of inputs that act within the same row's equation."""
+        return self.inputs if self.feedthrough or self.states else 0
 
     @property
     def targets(self) -> int:
@@ -47,7 +53,7 @@ class Layout:
     @property
     def regressors(self) -> int:
         """The number of explaining columns."""
-        return self.inputs + (self.states or self.lag * (self.inputs + self.outputs))
+        return self.direct + (self.states or self.lag * (self.inputs + self.outputs))
 
     @property
     def width(self) -> int:
@@ -72,7 +78,7 @@ class Layout:
             blocks, dynamic = [(x, 1), (u, 1), (x, 0), (y, 1)], np.r_[u, x]
         else:
             dynamic = np.r_[u, y]
-            blocks = [(u, 0), *((dynamic, delay) for delay in range(1, self.lag + 1)), (y, 0)]
+            blocks = [(u[: self.direct], 0), *((dynamic, delay) for delay in range(1, self.lag + 1)), (y, 0)]
         blocks += [(dynamic, delay) for delay in range(self.lag + 1, self.history + 1)]
         return (
             np.concatenate([channels for channels, _ in blocks]),
@@ -90,9 +96,10 @@ class Layout:
         channel, delay = self.columns
         return np.flatnonzero((channel < self.inputs) | (delay > self.lag))
 
-    def signals(self, record: Record, xp: Any = jnp) -> Any:
+    def signals(self, record: Record, xp: Any = None) -> Any:
         """The record's channels side by side. A row of zeros, never read, pads `u` and `y` beside a longer `x`."""
         parts = [record.u, record.x if self.states else None, record.y if self.outputs else None]
+        xp = xp or namespace(record)
         arrays = [xp.asarray(part) for part in parts if part is not None]
         length = max(len(array) for array in arrays)
         return xp.concatenate([xp.pad(array, ((0, length - len(array)), (0, 0))) for array in arrays], axis=1)
@@ -105,12 +112,18 @@ class Layout:
         """The number of rows that a record gives."""
         return max(self.length(record) - self.history, 0)
 
-    def gather(self, signals: Any, rows: Any, floor: Any, xp: Any = jnp) -> tuple[Any, Any]:
+    def usable(self, record: Record) -> Any:
+        """Which of a record's rows touch no bad sample; `None` if it has none."""
+        return record.intact(self.history)[self.history :] if isinstance(record, ScreenedRecord) else None
+
+    def gather(self, signals: Any, rows: Any, floor: Any, usable: Any = None) -> tuple[Any, Any]:
         """The given rows of the data matrix, weighted, and their weights.
 
         A weight is 1 unless the row has outgrown `floor` (see `growth_floor`), and then the inverse of that growth.
+        It is 0 if the row is not `usable`.
         """
-        channel, delay = self.columns
+        xp, (channel, delay) = namespace(signals, rows, floor, usable), self.columns
+        signals = xp.asarray(signals)
         if self.states and not self.older:  # Whole rows are much quicker to gather than single entries.
             before, after = signals[rows], signals[rows + 1]
             u, x, y = xp.split(before, [self.inputs, self.inputs + self.states], axis=1)
@@ -118,7 +131,8 @@ class Layout:
         else:
             matrix = signals[(rows + self.history)[:, None] - delay, channel]
         growth = xp.max(xp.abs(matrix) / floor[channel], axis=1)
-        weights = 1 / power_of_two(xp.maximum(growth, 0.5), xp)
+        weights = 1 / power_of_two(xp.maximum(growth, 0.5))
+        weights = weights if usable is None else weights * xp.asarray(usable)[rows]
         return matrix * weights[:, None], weights
 
     def require(self, records: Sequence[Record], offsets: bool, hidden: int = 0) -> tuple[Record, ...]:
@@ -167,14 +181,14 @@ class Layout:
         )
 
 
-def growth_floor(experiments: Sequence[Any], inputs: int, xp: Any = jnp) -> Any:
+def growth_floor(experiments: Sequence[Any], inputs: int) -> Any:
     """Per channel, a size somewhat over that at which the signals started if they blew up; otherwise infinity.
 
     The open-loop record of an unstable plant spans many orders of magnitude, and its late samples would drown the
     early ones that still show the input. Dividing rows by their growth over this floor evens them out. Other records
     keep unit weights, which is the best choice under noise.
     """
-    starts, blown = [], False
+    xp, starts, blown = namespace(experiments), [], False
     for signals in experiments:
         size = xp.abs(signals)
         middle, end = xp.max(size[: (len(size) + 1) // 2], axis=0), xp.max(size, axis=0)
@@ -185,14 +199,16 @@ def growth_floor(experiments: Sequence[Any], inputs: int, xp: Any = jnp) -> Any:
     return xp.where(blown & (xp.arange(len(start)) >= inputs), _FREE_GROWTH * start, xp.inf)
 
 
-def before_blow_up(records: Sequence[Record], layout: Layout) -> list[Record] | None:
-    """If concrete records blow up, their parts up to a growth of 10⁷; otherwise `None`.
+def before_blow_up(records: Sequence[Record], layout: Layout, growth: float = 1e7) -> list[Record] | None:
+    """If concrete records blow up, their parts up to this `growth`; otherwise `None`.
 
     Later samples hide both the input and the noise, so any lag seems to explain them.
     """
     experiments = [layout.signals(record, np) for record in records]
-    floor = growth_floor(experiments, layout.inputs, np)
+    floor = growth_floor(experiments, layout.inputs)
     if not np.isfinite(floor).any():
         return None
-    beyond = [np.append(np.max(np.abs(signals) / floor, axis=1) > 1e7 / _FREE_GROWTH, True) for signals in experiments]
+    beyond = [
+        np.append(np.max(np.abs(signals) / floor, axis=1) > growth / _FREE_GROWTH, True) for signals in experiments
+    ]
     return [record.window(0, max(int(np.argmax(late)), 2)) for record, late in zip(records, beyond, strict=True)]

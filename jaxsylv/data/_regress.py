@@ -1,20 +1,20 @@
 """Least squares on a compressed factor, differentiated through the equation rather than the factorisation."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxsylv.core import Matrix, column_norms, condense, epsilon, factorise, solve, solve_upper
+from jaxsylv.core import Matrix, column_norms, condense, epsilon, factorise, namespace, solve, solve_upper
 
 from ._compress import with_ridge
 
 
 def rounding_level(theta: Matrix) -> Array:
     """Per target, the residual that rounding alone leaves when the columns have unit norm."""
-    return epsilon(theta) * jnp.sqrt(1 + jnp.sum(theta**2, axis=0))
+    return epsilon(theta) * (1 + (theta**2).sum(axis=0)) ** 0.5
 
 
 def at_rounding_level(residual: Matrix, theta: Matrix) -> Bool[Array, " targets"]:
@@ -22,18 +22,24 @@ def at_rounding_level(residual: Matrix, theta: Matrix) -> Bool[Array, " targets"
     return column_norms(residual) < 100 * rounding_level(theta)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def regress(factor: Matrix, regressors: int) -> tuple[Matrix, Matrix]:
     """Regress the later columns of `factor` on the first `regressors`.
 
     Returns the coefficients, and the triangular factor of all columns under the ridge. That factor serves the
     diagnostics and carries no derivative.
     """
+    return (_regress if namespace(factor) is np else _differentiable_regress)(factor, regressors)
+
+
+def _regress(factor: Matrix, regressors: int) -> tuple[Matrix, Matrix]:
     R = condense(with_ridge(factor))
     return solve_upper(R[:regressors, :regressors], R[:regressors, regressors:]), R
 
 
-@regress.defjvp
+_differentiable_regress = jax.custom_jvp(_regress, nondiff_argnums=(1,))
+
+
+@_differentiable_regress.defjvp
 def _regress_jvp(regressors: int, primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any, Any]:
     (factor,), (tangent,) = primals, tangents
     theta, triangle = regress(factor, regressors)

@@ -27,7 +27,7 @@ def predicted_state_models(
     for u, y in experiments:
         signals = np.hstack([u, y])
         if len(signals) > lag + 2:
-            matrix = layout.gather(signals, np.arange(len(signals) - lag), np.full(channels, np.inf), np)[0]
+            matrix = layout.gather(signals, np.arange(len(signals) - lag), np.full(channels, np.inf))[0]
             blocks.append(matrix - matrix.mean(axis=0))
     if not blocks or not np.isfinite(forecast).all():
         return [None] * len(orders)

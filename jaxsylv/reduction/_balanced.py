@@ -6,9 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
-from jaxsylv.data import Layout, host_factor
+from jaxsylv.core import namespace
+from jaxsylv.data import Layout
 from jaxsylv.sylvester import polynomials
 from jaxsylv.systems import Matrices, Signals, balance, measure_spread, simulation_errors, stabilised
 
@@ -17,9 +17,9 @@ _MOST_STATES = 240
 _EVIDENCE = 4000
 
 
-def realise(theta: Any, scale: Any, layout: Layout, readout: Any, xp: Any = jnp) -> Matrices:
+def realise(theta: Any, scale: Any, layout: Layout, readout: Any) -> Matrices:
     """A predictor's transfer function in the user's units: in observer form, unless it has states of its own."""
-    a, b = polynomials(theta, layout, xp)
+    xp, (a, b) = namespace(theta, scale, readout), polynomials(theta, layout)
     states, outputs = layout.states, layout.outputs
     if states:
         C = xp.vstack([xp.eye(states, dtype=a.dtype), -a[1, states:, :states]])
@@ -30,15 +30,6 @@ def realise(theta: Any, scale: Any, layout: Layout, readout: Any, xp: Any = jnp)
         system = Matrices(A, (b[1:] - a[1:] @ b[0]).reshape(size, -1), xp.eye(outputs, size, dtype=a.dtype), b[0])
     A, B, C, D = system.scaled(scale[layout.inputs :], 1 / scale[: layout.inputs])
     return Matrices(A, B, readout @ C, readout @ D)
-
-
-def host_coefficients(
-    experiments: Sequence[np.ndarray], layout: Layout, offsets: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The least-squares predictor's `(theta, scale)`, without compiling anything."""
-    factor, scale, _ = host_factor(experiments, layout, offsets)
-    count = layout.regressors
-    return scipy.linalg.solve_triangular(factor[:count, :count].astype(float), factor[:count, count:]), scale
 
 
 def channel_weights(experiments: Sequence[Signals]) -> tuple[np.ndarray, np.ndarray]:

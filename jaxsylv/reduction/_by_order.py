@@ -8,14 +8,13 @@ import numpy as np
 
 from jaxsylv.core import DataError, InputError, Status
 from jaxsylv.data import Layout, Record, profile_lags
-from jaxsylv.sylvester import Moments
+from jaxsylv.sylvester import Moments, fit_predictor
 from jaxsylv.systems import Matrices, Signals, h2_distance, h2_norm, simulation_errors
 
 from ._balanced import (
     BalancedResponse,
     balance_response,
     channel_weights,
-    host_coefficients,
     instability_warning,
     realise,
 )
@@ -135,13 +134,8 @@ def _from_clean(study: DataResponse, surrogate: BalancedResponse, order: int | N
     training, held = hold_out(regression.records, regression.layout, order)
     held_out = None
     if held:
-        signals = [regression.layout.signals(record, np) for record in training]
-        system = realise(
-            *host_coefficients(signals, regression.layout, regression.offsets),
-            regression.layout,
-            np.asarray(regression.readout),
-            np,
-        )
+        early = fit_predictor(tuple(training), regression.layout, regression.offsets)
+        system = Matrices.of(realise(early.theta, early.data.scale, regression.layout, np.asarray(regression.readout)))
         twin = balance_response(system, extract_experiments(training, regression.layout, regression.readout), stable)
         twin = twin.reweighted(reference.weights)
         trained = twin.restore(best_interpolant(twin.balanced, order)[0])

@@ -86,7 +86,7 @@ def fit_response(regression: Regression) -> DataResponse:
         if any(np.ptp(u, axis=0).any() for u, _ in experiments):
             name = regression.output_names[index] if regression.output_names else index
             raise InputError(f"The output {name!r} is constant, so there is nothing to model. Leave it out.")
-    system = realise(theta, scale, regression.layout, readout, np)
+    system = realise(theta, scale, regression.layout, readout)
     surrogate = balance_response(system, experiments)
     study = DataResponse(regression, predictor, too_short, system, surrogate)
     # Over a narrow band, a stable model and one run backwards can fit alike, so such a record cannot show instability.

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsylv.core import side_by_side
 from jaxsylv.data import Layout, Record, longest_lag
 from jaxsylv.estimation import cut_segments, descend, predicted_state_models
+from jaxsylv.sylvester import fit_predictor
 from jaxsylv.systems import (
     Matrices,
     Signals,
@@ -20,7 +21,7 @@ from jaxsylv.systems import (
     stabilised,
 )
 
-from ._balanced import balance_response, host_coefficients, realise
+from ._balanced import balance_response, realise
 from ._fixed_point import best_interpolant
 
 _EARLY, _STEPS, _FINALISTS, _TOLERANCE = 2, 14, 3, 1e-3
@@ -78,13 +79,14 @@ def lags_to_try(training: Sequence[Record], order: int, best: int, offsets: bool
     return tuple(sorted({int(np.clip(lag, shortest, longest)) for lag in (shortest, order + 2, best, 20, 40)}))
 
 
-def predictor_of(experiments: Sequence[Signals], lag: int, offsets: bool) -> tuple[Matrices, np.ndarray]:
+def predictor_of(experiments: Sequence[Signals], lag: int, offsets: bool) -> tuple[Matrices, Any]:
     """The least-squares predictor as a system, and its coefficients for the signals as given."""
     inputs, outputs = (signal.shape[1] for signal in experiments[0])
     layout = Layout(inputs, outputs, lag=lag)
-    theta, scale = host_coefficients([np.hstack(signals) for signals in experiments], layout, offsets)
+    fitted = fit_predictor(tuple(Record(*each) for each in experiments if len(each[0]) > lag), layout, offsets)
+    theta, scale = fitted.theta, fitted.data.scale
     unscaled = theta * scale[inputs:] / scale[layout.columns[0][: layout.regressors], None]
-    return realise(theta, scale, layout, np.eye(outputs), np), unscaled
+    return realise(theta, scale, layout, np.eye(outputs)), unscaled
 
 
 def starts(

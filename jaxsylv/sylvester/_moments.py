@@ -16,10 +16,12 @@ from jaxsylv.core import (
     epsilon,
     first_failure,
     is_traced,
+    kernel,
     known,
+    namespace,
     nan_unless,
+    portable,
     replace,
-    stored,
 )
 from jaxsylv.data import Records, as_records
 
@@ -114,22 +116,32 @@ def lies_inside(points: Any) -> bool:
     return known(points) is not None and bool(np.abs(np.asarray(known(points))).min() < 0.95)
 
 
-@stored
 def evaluate(
-    predictor: Predictor, too_short: Array, points: Array, readout: Array, depth: int, estimator: str
+    predictor: Predictor, too_short: Any, points: Array, readout: Array, depth: int, estimator: str
 ) -> Moments:
     """The moments of a fitted predictor, with NaN at each point that failed."""
+    run = _evaluate_compiled if estimator == "min_norm" else _evaluate_portably
+    return run(predictor, too_short, points, readout, depth, estimator)
+
+
+def _evaluate(
+    predictor: Predictor, too_short: Any, points: Array, readout: Array, depth: int, estimator: str
+) -> Moments:
+    xp = namespace(predictor, points, readout, too_short)
     expansion = expand(predictor, points, readout, depth, estimator == "min_norm")
     each = first_failure(
-        (~jnp.isfinite(points) | (expansion.status == Status.NOT_FINITE), Status.NOT_FINITE),
+        (~xp.isfinite(points) | (expansion.status == Status.NOT_FINITE), Status.NOT_FINITE),
         (repeats(points)[0] >= depth, Status.BAD_POINTS),
         (too_short, Status.LAG_TOO_SHORT),
         (expansion.status != Status.OK, expansion.status),
     )
     values, errors = nan_unless((each == Status.OK)[:, None, None], (expansion.values, expansion.errors))
     lag = None if predictor.layout.states else predictor.layout.lag
-    status = each[jnp.argmax(each != Status.OK)]
+    status = each[xp.argmax(each != Status.OK)]
     return Moments(status, points, values, errors, expansion.excitation, each, predictor.residual, lag, estimator)
+
+
+_evaluate_portably, _evaluate_compiled = portable(_evaluate), kernel(_evaluate)
 
 
 def explain(regression: Regression, result: Moments) -> str:

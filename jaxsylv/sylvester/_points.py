@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from jaxsylv.core import InputError, as_numbers, as_positive, as_real, complex_type, is_traced, known
+from jaxsylv.core import InputError, as_numbers, as_positive, as_real, complex_type, is_traced, known, namespace
 
 # Traced points have no known repeats, so every point is expanded to this many moments, or as many as there are points.
 _TRACED_DEPTH = 6
@@ -29,9 +29,9 @@ def as_points(points: Any, dtype: Any) -> Any:
     return array.reshape(-1).astype(complex_type(dtype))
 
 
-def repeats(points: Any, xp: Any = jnp) -> tuple[Any, Any]:
+def repeats(points: Any) -> tuple[Any, Any]:
     """For each point, how often it was listed before (the order of its moment), and how often in all."""
-    same = points[:, None] == points[None, :]
+    xp, same = namespace(points), points[:, None] == points[None, :]
     return xp.sum(xp.tril(same, -1), axis=1), xp.sum(same, axis=1)
 
 

@@ -10,7 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import Matrix, column_norms, condense, epsilon, factorise, replace, solve_upper, stored
+from jaxsylv.core import (
+    Matrix,
+    column_norms,
+    condense,
+    epsilon,
+    factorise,
+    held_fixed,
+    kernel,
+    namespace,
+    portable,
+    replace,
+    solve_upper,
+)
 from jaxsylv.data import Compressed, Layout, Record, at_rounding_level, compress, regress, rounding_level, with_ridge
 
 ESTIMATORS = ("least_squares", "min_norm", "instrumental")
@@ -48,23 +60,24 @@ class Predictor(eqx.Module):
     @property
     def exact(self) -> Bool[Array, ""]:
         """Whether the relation holds down to rounding."""
-        return jnp.all(at_rounding_level(self.leftover, self.theta))
+        return at_rounding_level(self.leftover, self.theta).all()
 
     @property
     def misfit(self) -> Float[Array, ""]:
         """The worst target's residual, relative to its size with its offset."""
-        return jnp.max(column_norms(self.leftover))
+        return column_norms(self.leftover).max()
 
     @property
     def residual(self) -> Float[Array, ""]:
         """The worst target's residual, relative to its size about the mean."""
-        return jnp.max(column_norms(self.leftover) / self.spread[self.layout.inputs :])
+        return (column_norms(self.leftover) / self.spread[self.layout.inputs :]).max()
 
     @property
     def noise(self) -> Float[Array, "targets targets"]:
         """The covariance of one row's residual, with rounding as its floor."""
-        measured = self.leftover.T @ self.leftover / jnp.maximum(self.data.spare, 1)
-        return (measured if self.shocks is None else 0) + jnp.diag(rounding_level(self.theta) ** 2)
+        xp = namespace(self.theta)
+        measured = self.leftover.T @ self.leftover / xp.maximum(self.data.spare, 1)
+        return (measured if self.shocks is None else 0) + xp.diag(rounding_level(self.theta) ** 2)
 
     def polynomials(self) -> tuple[Float[Array, "delays targets targets"], Float[Array, "delays targets inputs"]]:
         """`a`, `b` with `Σ a[d] v(k−d) = Σ b[d] u(k−d)`, where `v` is `[x, y]`."""
@@ -75,28 +88,25 @@ class Predictor(eqx.Module):
         count = self.layout.regressors
         return solve_upper(self.triangle[:count, :count], regressors, transposed=True)
 
-    def excitation(self, regressors: Array, weights: Array) -> Float[Array, ""]:
-        """How strongly the data holds the least excited of some steady states `φ`: `‖φ‖ / ‖G‖`.
+    def excitation(self, regressors: Array, weights: Array) -> Float[Array, "..."]:
+        """How strongly the data holds the least excited of some steady states `φ`, on the last axis: `‖φ‖ / ‖G‖`.
 
         The inputs are also judged alone, since noise on the outputs would let any steady state seem to be there.
         """
-        inputs, tiny = regressors[self.layout.input_columns], jnp.finfo(self.theta.dtype).tiny
+        inputs, tiny = regressors[self.layout.input_columns], np.finfo(self.theta.dtype).tiny
         own = solve_upper(self.input_triangle, inputs, transposed=True)
-        return jnp.min(
-            jnp.stack(
-                [
-                    (column_norms(phi) + tiny) / (column_norms(G) + tiny)
-                    for phi, G in ((regressors, weights), (inputs, own))
-                ]
-            )
-        )
+        ratios = [
+            (column_norms(phi) + tiny) / (column_norms(G) + tiny) for phi, G in ((regressors, weights), (inputs, own))
+        ]
+        return namespace(ratios).minimum(*ratios).min(axis=-1)
 
 
-def polynomials(theta: Any, layout: Layout, xp: Any = jnp) -> tuple[Any, Any]:
+def polynomials(theta: Any, layout: Layout) -> tuple[Any, Any]:
     """See `Predictor.polynomials`."""
     channel, delay = (index[: layout.width] for index in layout.columns)
     position = np.full((layout.lag + 1, layout.inputs + layout.targets), layout.width)
     position[delay, channel] = np.arange(layout.width)
+    xp = namespace(theta)
     rows = xp.vstack([-theta, xp.eye(layout.targets + 1, layout.targets, dtype=theta.dtype)])
     table = xp.swapaxes(rows[position], 1, 2)
     return table[..., layout.inputs :], -table[..., : layout.inputs]
@@ -114,25 +124,37 @@ def project_on_instruments(factor: Matrix, layout: Layout) -> tuple[Matrix, Matr
     return basis.T @ factor[:, : layout.width], basis, instruments
 
 
-@stored
 def fit_predictor(records: tuple[Record, ...], layout: Layout, offsets: bool = True) -> Predictor:
     """Compress the records and solve for the relation: by two-stage least squares if the layout has instruments."""
-    data = compress(records, layout, offsets)
-    count, factor = layout.regressors, data.factor
-    if layout.older:
-        factor, _, instruments = project_on_instruments(factor, layout)
+    return (_by_instruments if layout.older else _by_least_squares)(records, layout, offsets)
+
+
+def _solve_relation(data: Compressed, factor: Matrix) -> Predictor:
+    """The relation that fits `factor` best: the data's own, or its projection on the instruments."""
+    layout, count = data.layout, data.layout.regressors
     theta, triangle = regress(factor, count)
     columns = data.factor[:, : layout.width]
     leftover = columns[:, count:] - columns[:, :count] @ theta
     first = np.unique(layout.columns[0], return_index=True)[1]
-    spread = jnp.maximum(column_norms(columns[:, first]), epsilon(factor))
-    of_inputs = condense(with_ridge(lax.stop_gradient(columns[:, layout.input_columns])))
-    predictor = Predictor(data, theta, triangle, of_inputs, leftover, spread)
-    if not layout.older:
-        return predictor
+    spread = namespace(factor).maximum(column_norms(columns[:, first]), epsilon(factor))
+    of_inputs = condense(with_ridge(held_fixed(columns[:, layout.input_columns])))
+    return Predictor(data, theta, triangle, of_inputs, leftover, spread)
+
+
+@portable
+def _by_least_squares(records: tuple[Record, ...], layout: Layout, offsets: bool) -> Predictor:
+    data = compress(records, layout, offsets)
+    return _solve_relation(data, data.factor)
+
+
+@kernel
+def _by_instruments(records: tuple[Record, ...], layout: Layout, offsets: bool) -> Predictor:
+    data = compress(records, layout, offsets)
+    factor, _, instruments = project_on_instruments(data.factor, layout)
+    predictor = _solve_relation(data, factor)
     scores = _shifted_scores(*lax.stop_gradient((records, predictor)))
     whitened = jax.vmap(lambda score: solve_upper(lax.stop_gradient(instruments), score, transposed=True))(scores)
-    shocks = jax.vmap(predictor.weights)(lax.stop_gradient(factor[:, :count]).T @ whitened)
+    shocks = jax.vmap(predictor.weights)(lax.stop_gradient(factor[:, : layout.regressors]).T @ whitened)
     return replace(predictor, shocks=jnp.where(predictor.exact, 0, shocks))
 
 
@@ -148,10 +170,10 @@ def _shifted_scores(records: tuple[Record, ...], predictor: Predictor) -> Float[
     relation = relation / data.scale[channel[: layout.width], None]
 
     def weighted(record: Record) -> Matrix:
-        signals = layout.signals(record)
+        signals, usable = layout.signals(record), layout.usable(record)
 
         def at(row: Array) -> Array:
-            values, weight = layout.gather(signals, row[None], data.floor)
+            values, weight = layout.gather(signals, row[None], data.floor, usable)
             now = signals[row + layout.history - 1] * weight / data.scale
             return jnp.concatenate([now, values[0, : layout.width] @ relation])
 

@@ -4,10 +4,9 @@ Rank is the wrong test: a lagged data matrix is rank deficient as a rule, and it
 counts is the norm of the `G` that an answer needs, since it multiplies every error in the data.
 """
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxsylv.core import Status, epsilon, first_failure
+from jaxsylv.core import Status, epsilon, first_failure, namespace
 
 from ._predictor import Predictor
 
@@ -22,17 +21,18 @@ def verdict(
         uncertainty: The answer's estimated error, relative to itself or to the plant's typical gain if that is larger.
         gain: The answer's size relative to the plant's typical gain.
     """
+    xp = namespace(predictor, excitation, uncertainty, gain)
     eps, misfit = epsilon(predictor.theta), predictor.misfit
     # What is left of a constant input is rounding, which must not pass for its typical size.
-    typical = jnp.maximum(jnp.min(predictor.spread[: predictor.layout.inputs]), eps**0.5)
+    typical = xp.maximum(xp.min(predictor.spread[: predictor.layout.inputs]), eps**0.5)
     # Clean data promises an exact answer; noisy data, one that is larger than its error.
-    tolerance = jnp.clip(100 * jnp.sqrt(misfit), 1e-5, 1.0)
+    tolerance = xp.clip(100 * xp.sqrt(misfit), 1e-5, 1.0)
     # A large gain with a third of itself for an error is within three standard errors of being infinite.
-    undetermined = ~(uncertainty < jnp.where(gain > 3, jnp.minimum(tolerance, 1 / 3), tolerance))
+    undetermined = ~(uncertainty < xp.where(gain > 3, xp.minimum(tolerance, 1 / 3), tolerance))
     absent = excitation < 100 * eps
     drowned = (excitation < 1e-3 * typical) & (excitation < 3 * misfit)
-    on_pole = undetermined & ~(gain < jnp.minimum(1e3, 0.3 / misfit))
-    finite = jnp.all(jnp.isfinite(predictor.data.factor))
+    on_pole = undetermined & ~(gain < xp.minimum(1e3, 0.3 / misfit))
+    finite = xp.all(xp.isfinite(predictor.data.factor))
     return first_failure(
         (~finite, Status.NOT_FINITE),
         (absent | drowned, Status.NOT_EXCITED),

@@ -52,7 +52,7 @@ def test_stability_without_eigenvalues(pole, stable):
 
 @given(st.floats(1e-300, 1e300))
 def test_powers_of_two_are_the_same_on_host_and_device(size):
-    assert jax.jit(core.power_of_two)(size) == core.power_of_two(np.float64(size), np) > size
+    assert jax.jit(core.power_of_two)(size) == core.power_of_two(np.float64(size)) > size
 
 
 def test_factor_derivatives(rng):
