@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from .sylvester import solve_sylvester as solve_sylvester
     from .systems import StateSpace as StateSpace
     from .systems import close_loop as close_loop
+    from .systems import deploy as deploy
     from .systems import h2_error as h2_error
     from .tuning import tune as tune
 
@@ -46,7 +47,7 @@ __version__ = "0.1.0"
 
 _EXPORTS = {
     "core": ("DataError", "DesignError", "InputError", "JaxsylvError", "JaxsylvWarning", "Status"),
-    "systems": ("StateSpace", "close_loop", "h2_error"),
+    "systems": ("StateSpace", "close_loop", "deploy", "h2_error"),
     "data": ("Record",),
     "sylvester": ("moments", "points_from_frequencies", "solve_sylvester"),
     "estimation": ("fit_score",),

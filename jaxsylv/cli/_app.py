@@ -37,6 +37,13 @@ Method = Annotated[Literal["riccati", "lmi"] | None, Option(help="The route to t
 Weight = Annotated[Text, Option(help="One weight, or one per channel.")]
 NoiseStd = Annotated[float | None, Option(help="Certify the design against Gaussian process noise of this size.")]
 NoiseAmplitude = Annotated[float | None, Option(help="Certify it against process noise within this limit.")]
+CSource = Annotated[bool, Option("--c", help="Also write C99 source, with an init and a step function.")]
+CType = Annotated[Literal["double", "float"] | None, Option(help="The C source's type; double by default.")]
+Limits = Annotated[
+    Text, Option(help="LOW,HIGH: the inputs' limits, for all or for each in turn. They go into the C source.")
+]
+Bias = Annotated[Text, Option(help="For the C source and the limits, the inputs at the operating point.")]
+Origin = Annotated[Text, Option(help="For the C source, the controller's measurements at the operating point.")]
 
 
 def _shared(
@@ -151,6 +158,11 @@ def stabilise(
     noise_std: NoiseStd = None,
     noise_amplitude: NoiseAmplitude = None,
     mat: Mat = False,
+    c: CSource = False,
+    c_type: CType = None,
+    limits: Limits = None,
+    bias: Bias = None,
+    origin: Origin = None,
 ) -> None:
     """Design a stabilising state feedback."""
 
@@ -169,6 +181,11 @@ def regulate(
     noise_std: NoiseStd = None,
     noise_amplitude: NoiseAmplitude = None,
     mat: Mat = False,
+    c: CSource = False,
+    c_type: CType = None,
+    limits: Limits = None,
+    bias: Bias = None,
+    origin: Origin = None,
 ) -> None:
     """Design a regulator that drives the errors to zero."""
 

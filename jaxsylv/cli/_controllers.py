@@ -1,6 +1,7 @@
 """`jaxsylv stabilise` and `jaxsylv regulate`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,59 @@ import numpy as np
 from jaxsylv import control, plots
 from jaxsylv.core import InputError
 from jaxsylv.data import Record
-from jaxsylv.systems import StateSpace, close_loop
+from jaxsylv.io import encode, write_c
+from jaxsylv.systems import Deployment, StateSpace, deploy
 
-from ._session import Session, describe_data, listing, numbers, system_files
+from ._session import Session, describe_data, listing, numbers
+
+_CONVENTIONS = {
+    "x": "u = gain @ x, with no minus sign",
+    "e": "the controller's input is e = output − setpoint, and its output is u, with no minus sign",
+    "xe": "the controller's input is the states and then e = output − setpoint; its output is u, with no minus sign",
+}
+
+
+@dataclasses.dataclass
+class Export:
+    """The options that say in what form a controller or an observer goes onto the plant."""
+
+    mat: bool = False
+    c: bool = False
+    c_type: str | None = None
+    limits: str | None = None
+    bias: str | None = None
+    origin: str | None = None
+
+    @classmethod
+    def take(cls, options: dict[str, Any]) -> "Export":
+        """Remove these options from a command's."""
+        return cls(**{each.name: options.pop(each.name) for each in dataclasses.fields(cls) if each.name in options})
+
+    def deploy(self, design: Any) -> Deployment:
+        """The design with its limits and operating point."""
+        limits = numbers(self.limits, "--limits")
+        if limits is not None and len(limits) % 2:
+            raise InputError(f"--limits takes LOW,HIGH, for all inputs or for each in turn, not {self.limits!r}.")
+        pairs = None if limits is None else (limits[::2], limits[1::2])
+        return deploy(design, pairs, bias=numbers(self.bias, "--bias"), origin=numbers(self.origin, "--origin"))
+
+    def encode(self, stem: str, design: Any, deployed: Deployment) -> dict[str, bytes]:
+        """The files by name. Any option that only the C source holds asks for it."""
+        files = {stem + suffix: encode(design, suffix) for suffix in (".npz", ".mat")[: 1 + self.mat]}
+        if self.c or self.c_type or self.limits or self.bias or self.origin:
+            files[f"{stem}.c"] = write_c(deployed, stem, self.c_type or "double")
+        return files
+
+
+def describe_loop(design: Any, deployed: Deployment) -> tuple[list[tuple[str, str]], dict[str, Any]]:
+    """The lines and the summary entries for a design's sign convention, limits and margins."""
+    margins, convention = design.margins, _CONVENTIONS[design.measures]
+    ranges = zip(deployed.controller.output_names, deployed.lower.tolist(), deployed.upper.tolist(), strict=True)
+    limited = [f"{name} from {low:g} to {high:g}" for name, low, high in ranges if np.isfinite([low, high]).any()]
+    rows = [("sign", convention), ("margins", str(margins))]
+    rows += [("limits", f"{', '.join(limited)} (in the C source; the matrices are linear)")] if limited else []
+    entries = {name: getattr(deployed, name) for name in ("lower", "upper", "bias", "origin")}
+    return rows, {"convention": convention, "margins": dataclasses.asdict(margins), "deployment": entries}
 
 
 def _shared(
@@ -54,21 +105,24 @@ def _finish(
     design: Any,
     rows: list[Any],
     entries: dict[str, Any],
-    response: Any,
-    mat: bool,
+    response: Callable[[Deployment], Any],
+    export: Export,
 ) -> None:
+    deployed = export.deploy(design)
+    loop_rows, loop_entries = describe_loop(design, deployed)
     line, summary = describe_data(records)
-    poles, certified, margins = design.poles(), bool(design.certified), design.margins
+    poles, certified = design.poles(), bool(design.certified)
     verdict = (
         "none asked for"
         if design.margin is None
         else f"every plant within the noise bound is stabilised (margin {float(design.margin):.2g})"
     )
-    rows = [line, *rows, ("poles", f"{listing(poles)} (predicted closed loop; radius {np.abs(poles).max():.4g})")]
-    rows += [("margins", str(margins)), ("residual", f"{float(design.residual):.2g}"), ("certificate", verdict)]
-    summary |= entries | {
+    rows = [line, *rows, *loop_rows]
+    rows += [("poles", f"{listing(poles)} (predicted closed loop; radius {np.abs(poles).max():.4g})")]
+    rows += [("residual", f"{float(design.residual):.2g}"), ("certificate", verdict)]
+    summary |= entries | loop_entries
+    summary |= {
         "poles": poles,
-        "margins": dataclasses.asdict(margins),
         "certified": certified,
         "margin": design.margin,
         "residual": design.residual,
@@ -77,16 +131,16 @@ def _finish(
     session.finish(
         rows,
         summary,
-        {"poles": lambda: plots.poles(design), "response": response},
-        system_files("controller", design.controller, mat),
+        {"poles": lambda: plots.poles(design), "response": lambda: response(deployed)},
+        export.encode("controller", design, deployed),
     )
 
 
-def stabilise(session: Session, sizes: str | None, mat: bool, **options: Any) -> None:
+def stabilise(session: Session, sizes: str | None, **options: Any) -> None:
     """Design a stabilising state feedback."""
     if session.states is None:
         raise InputError("State feedback needs --states. From inputs and outputs alone, use jaxsylv regulate.")
-    records = session.read()
+    records, export = session.read(), Export.take(options)
     first, arguments = records[0], _shared(records[0].dt, **options)
     stages = numbers(sizes, "--sizes", int)
     design = (
@@ -96,10 +150,9 @@ def stabilise(session: Session, sizes: str | None, mat: bool, **options: Any) ->
     )
     gain = np.asarray(design.gain)
 
-    def response() -> Any:
+    def response(deployed: Deployment) -> Any:
         start = np.std(np.asarray(first.x)[:20], axis=0)
-        loop = close_loop(design.plant, gain)
-        x, u = np.hsplit(np.asarray(loop.simulate(np.zeros((_horizon(design), len(gain))), start)), [len(start)])
+        x, u = deployed.simulate_loop(design.plant, samples=_horizon(design), x0=start)
         return plots.signals(
             [(x, first.state_names), (u, first.input_names)],
             first.dt,
@@ -114,24 +167,22 @@ def stabilise(session: Session, sizes: str | None, mat: bool, **options: Any) ->
         )
         for name, row in zip(first.input_names, gain, strict=True)
     ]
-    _finish(session, records, design, rows, {"gain": gain}, response, mat)
+    _finish(session, records, design, rows, {"gain": gain}, response, export)
 
 
-def regulate(session: Session, mat: bool, **options: Any) -> None:
+def regulate(session: Session, **options: Any) -> None:
     """Design a dynamic regulator."""
     if not (options["frequencies"] or options["constant"] or options["ramp"]):
         raise InputError("Say which signals to follow and reject, with --constant, --ramp or --frequencies.")
-    records = session.read()
+    records, export = session.read(), Export.take(options)
     first, arguments = records[0], _shared(records[0].dt, **options)
     design, S = control.regulate(records, **arguments), arguments["S"]
 
-    def response() -> Any:
-        A, B, C, D = (np.asarray(getattr(design.plant, name)) for name in "ABCD")
-        plant = StateSpace(A, np.pad(B, ((0, 0), (0, len(C)))), C, np.hstack([D, -np.eye(len(C))]), first.dt)
-        exosystem = StateSpace(S, np.zeros((len(S), 1)), np.ones((len(C), len(S))))
+    def response(deployed: Deployment) -> Any:
+        exosystem = StateSpace(S, np.zeros((len(S), 1)), np.ones((len(design.plant.C), len(S))))
         reference = np.asarray(exosystem.simulate(np.zeros(2 * _horizon(design)), np.ones(len(S))))
-        loop = close_loop(plant, design.controller, "xe" if first.state_names else "e")
-        e, u = np.hsplit(np.asarray(loop.simulate(reference)), [len(C)])
+        y, u = deployed.simulate_loop(design.plant, reference)
+        e = np.asarray(y) - reference
         groups = [
             (
                 np.column_stack([reference[:, 0], e + reference]),
@@ -153,4 +204,4 @@ def regulate(session: Session, mat: bool, **options: Any) -> None:
         )
     ]
     rows += [] if design.lag is None else [("lag", str(design.lag[0]))]
-    _finish(session, records, design, rows, {"order": controller.order, "lag": design.lag, "S": S}, response, mat)
+    _finish(session, records, design, rows, {"order": controller.order, "lag": design.lag, "S": S}, response, export)

@@ -25,7 +25,8 @@ from jaxsylv.data import Record, as_records
 from jaxsylv.io import FORMAT_VERSION, encode, plain, read_record
 from jaxsylv.systems import StateSpace
 
-_RESULTS = ("summary.json", "model.npz", "model.mat", "controller.npz", "controller.mat", "samples.npz")
+_CONTROLLERS = [f"{stem}.{suffix}" for stem in ("controller", "observer") for suffix in ("npz", "mat", "c")]
+_RESULTS = ("summary.json", "model.npz", "model.mat", *_CONTROLLERS, "samples.npz")
 _PLOTS = ("bode", "simulation", "orders", "loss", "paths", "poles", "response", "scatter", "errors", "overview")
 # The library's advice names its arguments. Here it should name the options.
 _OPTIONS = (

@@ -14,7 +14,18 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from jaxsylv.core import complex_type, epsilon, is_stable, is_traced, kernel, map_points, on_device, one_thread, solve
+from jaxsylv.core import (
+    complex_type,
+    epsilon,
+    is_stable,
+    is_traced,
+    kernel,
+    map_points,
+    name_units,
+    on_device,
+    one_thread,
+    solve,
+)
 from jaxsylv.systems import Matrices, StateSpace
 
 from ._scaled_gain import balance_units, least_gain
@@ -35,6 +46,7 @@ class Margins(eqx.Module):
         disk_margin: The size `α` of the largest disk of factors `(2 + δ) / (2 − δ)`, `|δ| < α`, that it tolerates.
         loops: How many loops there are. For several, the gain and phase margins are the disk's, and the delay margin
             is the small-gain theorem's: all are lower bounds.
+        units: The words for time and frequency, which are counted in samples if the log had no sample time.
     """
 
     peak_sensitivity: Float[Array, ""]
@@ -45,6 +57,7 @@ class Margins(eqx.Module):
     crossover: Float[Array, ""] | None
     disk_margin: Float[Array, ""]
     loops: int = eqx.field(static=True)
+    units: Any = eqx.field(static=True, default=name_units(1.0))
 
     def __str__(self) -> str:
         if is_traced(self) or np.ndim(self.peak_sensitivity):
@@ -53,8 +66,8 @@ class Margins(eqx.Module):
         parts = [
             f"peak sensitivity {self.peak_sensitivity:.3g}",
             f"gain ×{self.lower_gain_margin:.3g} to ×{self.gain_margin:.3g}",
-            f"phase {self.phase_margin:.3g}°" + (f" at {self.crossover:.3g} rad/s" if crosses else ""),
-            f"delay {self.delay_margin:.3g} s",
+            f"phase {self.phase_margin:.3g}°" + (f" at {self.crossover:.3g} {self.units.frequency}" if crosses else ""),
+            f"delay {self.delay_margin:.3g} {self.units.time}",
             f"disk {self.disk_margin:.3g}" + (f" (in all {self.loops} loops at once)" if self.loops > 1 else ""),
         ]
         return ", ".join(parts)
@@ -127,6 +140,7 @@ def _read_margins(
         crossover=None if crossover is None else judge(crossover / dt, np.nan),
         disk_margin=judge(disk, 0),
         loops=loops,
+        units=name_units(dt),
     )
 
 

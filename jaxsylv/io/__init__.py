@@ -1,5 +1,6 @@
 """Logs in, and models and controllers in and out."""
 
+from ._c_source import write_c
 from ._cells import parse_numbers
 from ._read import Log, extract_records, open_log, read_record
 from ._sources import read_tables
@@ -18,4 +19,5 @@ __all__ = [
     "read_record",
     "read_tables",
     "save",
+    "write_c",
 ]

@@ -13,11 +13,14 @@ from ._algebra import (
 )
 from ._connect import close_loop, static_system
 from ._convert import hold
+from ._deploy import SIGN_CONVENTION, Deployment, deploy, find_system
 from ._frequency import frequency_grid, resolve
 from ._simulation import Signals, best_simulation, measure_spread, response_from_rest, simulation_errors
 from ._statespace import Matrices, StateSpace, channel_names
 
 __all__ = [
+    "SIGN_CONVENTION",
+    "Deployment",
     "Matrices",
     "Signals",
     "StateSpace",
@@ -25,6 +28,8 @@ __all__ = [
     "best_simulation",
     "channel_names",
     "close_loop",
+    "deploy",
+    "find_system",
     "frequency_grid",
     "gramian_factor",
     "h2_distance",
