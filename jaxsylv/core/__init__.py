@@ -37,7 +37,7 @@ from ._dense import (
     symmetric,
 )
 from ._files import PathLike, atomic_write
-from ._host import call_host
+from ._host import call_host, interruptible
 from ._linalg import (
     Matrix,
     cholesky,
@@ -98,6 +98,7 @@ __all__ = [
     "host_triangle",
     "hot_kernel",
     "in_any_thread",
+    "interruptible",
     "is_stable",
     "is_traced",
     "is_transformed",

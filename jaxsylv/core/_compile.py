@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ._arrays import default_float, is_traced
+from ._host import interruptible
 from ._programs import run_stored
 
 P = ParamSpec("P")
@@ -47,10 +48,8 @@ def stored(function: Callable[P, T], hot: bool = False) -> Callable[..., T]:
 
     @functools.wraps(function)
     def dispatch(*args: Any) -> T:
-        quick = not hot and _favours_compile_time(args)
-        result = (
-            None if is_transformed(args) else run_stored(precise, args, {"compiler_options": _QUICK} if quick else {})
-        )
+        options = {"compiler_options": _probe_quick_options()} if not hot and _favours_compile_time(args) else {}
+        result = None if is_transformed(args) else run_stored(precise, args, options)
         return compiled(*args) if result is None else result
 
     return dispatch
@@ -58,11 +57,13 @@ def stored(function: Callable[P, T], hot: bool = False) -> Callable[..., T]:
 
 def kernel(function: Callable[P, T]) -> Callable[..., T]:
     """As `hot_kernel`, for code that runs once per call: a small concrete call on a CPU favours compile time."""
-    optimised, quick = hot_kernel(function), hot_kernel(function, compiler_options=_QUICK)
+    optimised = hot_kernel(function)
+    make_quick = functools.cache(lambda: hot_kernel(function, compiler_options=_probe_quick_options()))
 
     @functools.wraps(function)
     def dispatch(*args: P.args, **kwargs: P.kwargs) -> T:
-        return (quick if _favours_compile_time((args, kwargs)) else optimised)(*args, **kwargs)
+        with interruptible():
+            return (make_quick() if _favours_compile_time((args, kwargs)) else optimised)(*args, **kwargs)
 
     return dispatch
 
@@ -75,17 +76,23 @@ def is_transformed(*trees: Any) -> bool:
 def _favours_compile_time(arguments: Any) -> bool:
     # Only the outermost compilation takes options.
     small = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)) < _SMALL
-    return small and not is_transformed(arguments) and _quick_works()
+    return small and not is_transformed(arguments) and bool(_probe_quick_options())
 
 
 @functools.cache
-def _quick_works() -> bool:
-    """Whether the backend is a CPU whose compiler knows the options; they are not a stable interface."""
+def _probe_quick_options() -> dict[str, Any]:
+    """Those of the options that this CPU compiler knows. They are not a stable interface: JAX 0.11 drops one."""
+    if jax.default_backend() != "cpu":
+        return {}
+    return {name: value for name, value in _QUICK.items() if _compiles_with({name: value})}
+
+
+def _compiles_with(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda value: value, compiler_options=_QUICK).lower(np.False_).compile()
+        jax.jit(lambda value: value, compiler_options=options).lower(np.False_).compile()
     except jax.errors.JaxRuntimeError:
         return False
-    return jax.default_backend() == "cpu"
+    return True
 
 
 def one_thread() -> contextlib.AbstractContextManager[Any]:

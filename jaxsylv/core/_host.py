@@ -1,6 +1,8 @@
 """Calling NumPy code on the host from inside a kernel."""
 
-from collections.abc import Callable
+import contextlib
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,6 +21,17 @@ def call_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
         return jax.tree.map(lambda shape, value: np.asarray(value, shape.dtype), shapes, result)
 
     return jax.pure_callback(on_host, shapes, *arguments, vmap_method="sequential")
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C in a callback come out as itself. XLA passes on only the text of a callback's exception."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # The second from a call that has run before.
+        if re.search("^KeyboardInterrupt", str(error), re.MULTILINE):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def _require_cpu_device() -> None:

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -20,7 +21,7 @@ from jaxsylv.core import (
     symmetric,
 )
 
-from ._layer import Layer
+from ._layer import Layer, import_cvxpy
 
 METHODS = ("riccati", "lmi")
 MAX_LMI_STATES = 60
@@ -35,60 +36,59 @@ def check_size(states: int) -> None:
 
 
 @functools.cache
-def gain_layer(states: int, inputs: int) -> Layer:
-    """Maximise `tr X` subject to `Fᵀ X F + cost − blkdiag(X, 0) ⪰ 0`, `X ⪰ 0`, with `F = [A B]`.
+def gain_layer(states: int, inputs: int, precise: bool) -> Layer:
+    """Maximise `tr X` subject to `Fᵀ X F + cost − blkdiag(X, 0) ⪰ 0`, with `F = [A B]`.
 
     This dual form is far more reliable than the paper's Schur complement, and its optimum is unique, so it has a
-    gradient. `Y = X F` keeps the problem affine in the parameters. A nonzero `cap` also asks for `cap · X ⪯ I`.
+    gradient. `Y = X F` keeps the problem affine in the parameters. A rough layer also asks for `0 ⪯ X ⪯ _REACH · I`.
     """
-    import cvxpy as cp
-    import numpy as np
-
     check_size(states)
+    cp = import_cvxpy()
     F, cost = cp.Parameter((states, states + inputs)), cp.Parameter((states + inputs, states + inputs))
     X, Y = cp.Variable((states, states), symmetric=True), cp.Variable(F.shape)
     first = np.eye(states, states + inputs)
     slack = F.T @ Y + cost - first.T @ X @ first
-    cap = cp.Parameter((1, 1))
-    constraints = [Y == X @ F, (slack + slack.T) / 2 >> 0, X >> 0, cap[0, 0] * X << np.eye(states)]
-    return Layer(cp.Problem(cp.Maximize(cp.trace(X)), constraints), [F, cost, cap], [X])
+    constraints = [Y == X @ F, (slack + slack.T) / 2 >> 0]
+    bounds = [] if precise else [X >> 0, X / _REACH << np.eye(states)]
+    return Layer(cp.Problem(cp.Maximize(cp.trace(X)), constraints + bounds), [F, cost], [X], precise)
 
 
-def _solve_lmi(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
-    """The LMI's optimum. Rough solves find coordinates in which it is near the identity; a precise one finishes.
+def _solve_near(guess: Matrix, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, precise: bool) -> tuple[Matrix, Matrix]:
+    """The LMI's optimum; and the same in the coordinates that it was solved in, where `guess` is the identity.
 
     The optimum is the greatest feasible `X`, so it is the same in any coordinates, and they need no derivative.
     """
     states, inputs = B.shape
-    layer = gain_layer(states, inputs)
+    guess, fixed_A, fixed_B, fixed_R = lax.stop_gradient((guess, A, B, R))
+    T = cholesky(guess).T
+    to_x = solve_upper(T, jnp.eye(states, dtype=A.dtype))
+    to_u = solve_upper(cholesky(fixed_R + fixed_B.T @ guess @ fixed_B).T, jnp.eye(inputs, dtype=A.dtype))
+    feedback = lq_gain(fixed_A, fixed_B, fixed_R, guess) @ to_x
+    x, u = jnp.hstack([to_x, jnp.zeros_like(B)]), jnp.hstack([feedback, to_u])
+    (X,) = gain_layer(states, inputs, precise)(T @ (A @ x + B @ u), x.T @ Q @ x + u.T @ R @ u)
+    return symmetric(T.T @ X @ T), X
 
-    def solve(problem: tuple[Matrix, ...], guess: Matrix, precise: bool) -> tuple[Matrix, Array]:
-        guess = lax.stop_gradient(guess)
-        A, B, Q, R = problem
-        fixed_A, fixed_B, fixed_R = lax.stop_gradient((A, B, R))
-        T = cholesky(guess).T
-        to_x = solve_upper(T, jnp.eye(states, dtype=A.dtype))
-        to_u = solve_upper(cholesky(fixed_R + fixed_B.T @ guess @ fixed_B).T, jnp.eye(inputs, dtype=A.dtype))
-        feedback = lq_gain(fixed_A, fixed_B, fixed_R, guess) @ to_x
-        x, u = jnp.hstack([to_x, jnp.zeros_like(B)]), jnp.hstack([feedback, to_u])
-        (X,) = layer(
-            T @ (A @ x + B @ u),
-            x.T @ Q @ x + u.T @ R @ u,
-            jnp.full((1, 1), 0 if precise else 1 / _REACH, A.dtype),
-            precise=precise,
-        )
-        return T.T @ X @ T, jnp.trace(X)
+
+def _estimate_optimum(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
+    """A positive definite matrix near the optimum, by rough solves, each in the coordinates that the last one found."""
+    identity = jnp.eye(len(A), dtype=A.dtype)
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
         guess, _, count = state
-        X, size = solve(lax.stop_gradient((A, B, Q, R)), guess, precise=False)
-        X = symmetric(X) + guess / _REACH + 10 * epsilon(A) * jnp.diag(jnp.diag(X))
-        solved = jnp.all(jnp.isfinite(cholesky(X)))
-        return jnp.where(solved, X, guess), ~solved | ((size < 10 * states) & (count > 0)), count + 1
+        X, relative = _solve_near(guess, A, B, Q, R, precise=False)
+        X = X + guess / _REACH + 10 * epsilon(A) * jnp.diag(jnp.diag(X))
+        solved, none_tiny = (jnp.all(jnp.isfinite(cholesky(each))) for each in (X, relative - 10 / _REACH * identity))
+        # A singular optimum always has tiny directions, so they are given one more solve and no more.
+        settled = (jnp.trace(relative) < 10 * len(A)) & (none_tiny | (count > 0))
+        return jnp.where(solved, X, guess), ~solved | settled, count + 1
 
-    start = lax.stop_gradient(Q + jnp.trace(R) / jnp.sum(B**2) * jnp.eye(states, dtype=A.dtype))
-    guess = lax.while_loop(lambda state: ~state[1] & (state[2] < _ROUGH_SOLVES), improve, (start, False, 0))[0]
-    return symmetric(solve((A, B, Q, R), guess, precise=True)[0])
+    start = Q + jnp.trace(R) / jnp.sum(B**2) * identity
+    return lax.while_loop(lambda state: ~state[1] & (state[2] < _ROUGH_SOLVES), improve, (start, False, 0))[0]
+
+
+def _solve_lmi(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
+    """The LMI's optimum. Rough solves find coordinates in which it is near the identity; a precise one finishes."""
+    return _solve_near(_estimate_optimum(*lax.stop_gradient((A, B, Q, R))), A, B, Q, R, precise=True)[0]
 
 
 def optimal_gain(

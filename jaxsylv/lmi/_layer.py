@@ -1,13 +1,13 @@
 """A cvxpylayers layer that also works under `jit` and `vmap`, and whose failures stay inside their batch member.
 
 cvxpylayers' own JAX call supports `grad` only, and raises for a whole batch when one member is infeasible. So this
-module takes the layer's affine maps from parameters to cone data, and calls its solver, diffcp, from a host callback
-that uses NumPy alone. Those maps are not a public interface: the version is pinned, and a test compares the two calls.
+module takes the layer's affine maps from parameters to cone data, and applies them, forwards and in transpose, in a
+host callback. Those maps are not a public interface: the version is pinned, and a test compares the two calls.
 """
 
 import contextlib
 import functools
-import warnings
+import importlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,76 +16,78 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-# Only SCS is differentiated: diffcp's gradients through Clarabel are wrong for semidefinite cones of size 4 and more.
-_SCS = {"solve_method": "SCS", "eps": 1e-11, "max_iters": 5_000, "acceleration_lookback": 10}
-_CLARABEL = {"solve_method": "Clarabel", "max_threads": 1}
+from jaxsylv.core import InputError, call_host
+
+from ._cones import ConeProgram, pull_back_to_slack, solve_precisely, solve_roughly
+
+
+def import_cvxpy() -> Any:
+    """cvxpy, after checking that all the libraries of the LMI steps are there."""
+    for name in ("cvxpy", "diffcp", "cvxpylayers.jax"):
+        try:
+            importlib.import_module(name)
+        except ImportError as error:
+            raise InputError(
+                f"This step solves an LMI, which needs {name.partition('.')[0]} ({error}). Install the lmi extra: "
+                'pip install "jaxsylv[lmi]". Without it, the "riccati" route finds the same gain, but no certificate.'
+            ) from None
+    return importlib.import_module("cvxpy")
 
 
 class Layer:
-    """The solution map of a parametrised cvxpy problem. A failed solve gives NaN; callers verify every answer."""
+    """The solution map of a parametrised cvxpy problem. A failed solve may give anything; callers verify every answer.
 
-    def __init__(self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> None:
+    A `precise` layer suits well-scaled problems. It has a gradient, for those that `pull_back_to_slack` describes.
+    """
+
+    def __init__(self, problem: Any, parameters: Sequence[Any], variables: Sequence[Any], precise: bool) -> None:
         from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
         from cvxpylayers.jax import CvxpyLayer
 
-        with jax.ensure_compile_time_eval(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*too many parameters.*")
+        with jax.ensure_compile_time_eval():
             self.layer = CvxpyLayer(problem, parameters=list(parameters), variables=list(variables))
         context: Any = self.layer.ctx
+        self._solve = solve_precisely if precise else solve_roughly
         self._to_constraints, self._to_cost = context.reduced_A.reduced_mat, context.q.tocsr()
-        self._structure, self._shape = context.solver_ctx.A_structure, context.solver_ctx.A_shape
+        self._rows, self._pointers = context.solver_ctx.A_structure
+        self._shape = context.solver_ctx.A_shape[0], context.solver_ctx.A_shape[1] - 1
         self._cones = dims_to_solver_dict(context.solver_ctx.dims)
         self._order = np.argsort([context.user_order_to_col_order[index] for index in range(len(parameters))])
-        self._positions = [_positions(recovery, self._shape[1] - 1) for recovery in context.var_recover]
+        self._positions = [_positions(recovery, self._shape[1]) for recovery in context.var_recover]
 
-    def __call__(self, *values: Array, precise: bool) -> tuple[Array, ...]:
-        """The variables at the optimum. A `precise` solve suits well-scaled problems, and has a gradient."""
+    def __call__(self, *values: Array) -> tuple[Array, ...]:
+        """The variables at the optimum."""
         stacked = jnp.concatenate([values[index].T.ravel() for index in self._order])
-        solution = _solve(self, precise, stacked)
+        solution = _solve(self, stacked)
         return tuple(solution[positions] for positions in self._positions)
 
-    def _cone_program(self, stacked: Any) -> tuple[Any, ...]:
+    def _pose(self, stacked: np.ndarray) -> ConeProgram:
+        """The layer maps its parameters to the entries of `[−A b]`, a column at a time, and to `c`."""
         import scipy.sparse
 
-        values = np.append(np.asarray(stacked, float), 1.0)
-        both = scipy.sparse.csc_matrix((self._to_constraints @ values, *self._structure), shape=self._shape)
-        return -both[:, :-1], both[:, -1].toarray().ravel(), (self._to_cost @ values)[:-1], self._cones
+        values = np.append(stacked.astype(float), 1.0)
+        entries, split = self._to_constraints @ values, self._pointers[-2]
+        A = scipy.sparse.csc_matrix((-entries[:split], self._rows[:split], self._pointers[:-1]), self._shape, copy=True)
+        A.eliminate_zeros()
+        b = np.bincount(self._rows[split:], entries[split:], self._shape[0])
+        return ConeProgram(A, b, (self._to_cost @ values)[:-1], self._cones)
 
-    def forward(self, precise: bool, stacked: Any) -> np.ndarray:
-        """Solve on the host. Clarabel copes with poor scaling, and steps in where SCS does not converge."""
-        import diffcp
+    def forward(self, stacked: np.ndarray) -> np.ndarray:
+        """Solve, on the host."""
+        if np.isfinite(stacked).all():
+            with contextlib.suppress(ValueError):  # SCS raises it for data that it cannot factorise.
+                return self._solve(self._pose(stacked))
+        return np.full(self._shape[1], np.nan)
 
-        for settings in ([_SCS, _CLARABEL] if precise else [_CLARABEL]) if np.isfinite(stacked).all() else []:
-            with _unless_it_fails(diffcp):
-                return diffcp.solve_only(*self._cone_program(stacked), **settings)[0].astype(stacked.dtype)
-        return np.full(self._shape[1] - 1, np.nan, stacked.dtype)
-
-    def backward(self, stacked: Any, cotangent: Any) -> np.ndarray:
-        """Solve again, and pull `cotangent` back to the parameters."""
-        import diffcp
-
-        size = np.abs(np.asarray(cotangent, float)).max()
-        if size == 0:
-            return np.zeros(stacked.shape, stacked.dtype)
-        if np.isfinite(stacked).all() and np.isfinite(size):
-            with _unless_it_fails(diffcp):
-                _, y, s, _, adjoint = diffcp.solve_and_derivative(*self._cone_program(stacked), mode="dense", **_SCS)
-                # diffcp takes a tiny cotangent for zero, so it gets one of unit size.
-                dA, db, dc = adjoint(np.asarray(cotangent, float) / size, np.zeros_like(y), np.zeros_like(s))
-                rows, pointers = self._structure
-                columns = np.repeat(np.arange(self._shape[1]), np.diff(pointers))
-                entries = np.column_stack([-dA.toarray(), db])[rows, columns]
-                pulled = self._to_constraints.T @ entries + self._to_cost.T @ np.append(dc, 0.0)
-                return (size * pulled[:-1]).astype(stacked.dtype)
-        return np.full(stacked.shape, np.nan, stacked.dtype)
-
-
-@contextlib.contextmanager
-def _unless_it_fails(diffcp: Any) -> Any:
-    """Leave the block if the solver gives up, which diffcp reports by an error or by a warning."""
-    with warnings.catch_warnings(), contextlib.suppress(diffcp.SolverError, UserWarning, ValueError):
-        warnings.filterwarnings("error", message="Solved/Inaccurate")
-        yield
+    def backward(self, stacked: np.ndarray, solution: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
+        """Pull the solution's `cotangent` back to the parameters, on the host."""
+        if not cotangent.any():
+            return np.zeros(stacked.shape)
+        if not all(np.isfinite(each).all() for each in (stacked, solution, cotangent)):
+            return np.full(stacked.shape, np.nan)
+        slack = pull_back_to_slack(self._pose(stacked), solution.astype(float), cotangent.astype(float))
+        entries = slack[self._rows] * np.repeat(np.append(solution, 1.0), np.diff(self._pointers))
+        return np.asarray(self._to_constraints.T @ entries)[:-1]
 
 
 def _positions(recovery: Any, count: int) -> np.ndarray:
@@ -98,20 +100,18 @@ def _positions(recovery: Any, count: int) -> np.ndarray:
     return np.maximum(upper, upper.T)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _solve(layer: Layer, precise: bool, stacked: Array) -> Array:
-    shape = jax.ShapeDtypeStruct((layer._shape[1] - 1,), stacked.dtype)
-    return jax.pure_callback(
-        lambda each: layer.forward(precise, np.asarray(each)), shape, stacked, vmap_method="sequential"
-    )
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _solve(layer: Layer, stacked: Array) -> Array:
+    return call_host(layer.forward, jax.ShapeDtypeStruct(layer._shape[1:], stacked.dtype), stacked)
 
 
-def _pull_back(layer: Layer, _: bool, stacked: Array, cotangent: Array) -> tuple[Array]:
-    def host(*arrays: Any) -> np.ndarray:
-        return layer.backward(*map(np.asarray, arrays))
-
-    shape = jax.ShapeDtypeStruct(stacked.shape, stacked.dtype)
-    return (jax.pure_callback(host, shape, stacked, cotangent, vmap_method="sequential"),)
+def _solve_and_keep(layer: Layer, stacked: Array) -> tuple[Array, tuple[Array, Array]]:
+    solution = _solve(layer, stacked)
+    return solution, (stacked, solution)
 
 
-_solve.defvjp(lambda layer, precise, stacked: (_solve(layer, precise, stacked), stacked), _pull_back)
+def _pull_back(layer: Layer, kept: tuple[Array, Array], cotangent: Array) -> tuple[Array]:
+    return (call_host(layer.backward, kept[0], *kept, cotangent),)
+
+
+_solve.defvjp(_solve_and_keep, _pull_back)

@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsylv.core import InputError, Matrix, cholesky, epsilon, serial, settle, solve, symmetric
 
 from ._gain import check_size
-from ._layer import Layer
+from ._layer import Layer, import_cvxpy
 
 
 def _inequality(xp: Any, F: Any, spreads: Sequence[Any], Ns: Sequence[Any], P: Any, M: Any, scales: Any) -> list[Any]:
@@ -34,10 +35,8 @@ def _inequality(xp: Any, F: Any, spreads: Sequence[Any], Ns: Sequence[Any], P: A
 @functools.cache
 def _robust_layer(states: int, inputs: int, sizes: tuple[int, ...]) -> Layer:
     """Maximise the margin of the inequality under `P ⪯ I`."""
-    import cvxpy as cp
-    import numpy as np
-
     check_size(states)
+    cp = import_cvxpy()
     F = cp.Parameter((states, states + inputs))
     spreads = [cp.Parameter((states, states)) for _ in sizes]
     Ns = [cp.Parameter((size, states + inputs)) for size in sizes]
@@ -45,7 +44,7 @@ def _robust_layer(states: int, inputs: int, sizes: tuple[int, ...]) -> Layer:
     scales, margin = cp.Variable(len(sizes)), cp.Variable()
     matrix = cp.bmat(_inequality(np, F, spreads, Ns, P, cp.vstack([P, L]), scales))
     constraints = [(matrix + matrix.T) / 2 >> margin * np.eye(matrix.shape[0]), P << np.eye(states)]
-    return Layer(cp.Problem(cp.Maximize(margin), constraints), [F, *spreads, *Ns], [P, L, scales])
+    return Layer(cp.Problem(cp.Maximize(margin), constraints), [F, *spreads, *Ns], [P, L, scales], precise=False)
 
 
 @jax.custom_jvp
@@ -80,7 +79,7 @@ def robust_gain(
         spreads.append(balance**2 * H @ H.T)
         Ns.append(N / balance)
     layer = _robust_layer(states, inputs, tuple(len(N) for N in Ns))
-    P, L, scales = layer(F, *spreads, *Ns, precise=False)
+    P, L, scales = layer(F, *spreads, *Ns)
     K = solve(P, L.T).T
     matrix = symmetric(jnp.block(_inequality(jnp, F, spreads, Ns, P, jnp.vstack([P, K @ P]), scales))).astype(A.dtype)
     margin = serial(lambda each: jnp.linalg.eigvalsh(each))(jnp.nan_to_num(matrix))[0] - 1e3 * epsilon(

@@ -37,7 +37,7 @@ class Descent(NamedTuple):
         length: The share of `direction` to try next. Zero looks at `parameters` again, and restarts the optimiser.
         fresh: Whether the optimiser was restarted at `parameters`.
         best: The `(parameters, model)` with the `least` loss so far.
-        quiet: How many steps running have changed the loss by less than the tolerance.
+        quiet: How many trials running have changed the loss by less than the tolerance.
     """
 
     parameters: Array
@@ -138,7 +138,10 @@ def _tick(evaluate: Evaluate, state: Descent, rules: Rules) -> tuple[Descent, Tr
         quiet=jnp.where(counted, (state.quiet + 1) * (change <= negligible), state.quiet),
     )
     exhausted = state.length < 1e-5
-    following = _choose(accepted, moved, state._replace(length=jnp.where(exhausted, 0, state.length / 4)))
+    # A step that fails, but could have gained nothing to speak of, is one more sign of convergence.
+    futile = allowed & (change <= negligible) & (jnp.abs(state.slope) <= negligible)
+    shortened = state._replace(length=jnp.where(exhausted, 0, state.length / 4), quiet=state.quiet + futile)
+    following = _choose(accepted, moved, shortened)
 
     stuck = jnp.where(accepted, restart & (uphill | ~smooth), exhausted & state.fresh)
     # Where even the shortest step is allowed and changes nothing, this is a minimum and not a wall.

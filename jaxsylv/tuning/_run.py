@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import hot_kernel, kernel, progress_bar
+from jaxsylv.core import hot_kernel, interruptible, kernel, progress_bar
 from jaxsylv.systems import Matrices
 
 from ._descent import RUNNING, STEP_LIMIT, TICKS, Descent, Rules, Trail, advance, begin
@@ -49,7 +49,7 @@ def descend(
     states = begin(starts, blank, rules.optimiser)
     anchors = _fit_anchors(interpolants, starts) if interpolants.method == "fit" else None
     steps, ticks, trails = int(rules.steps), 0, []
-    with progress_bar("Tuning", steps, progress) as show:
+    with progress_bar("Tuning", steps, progress) as show, interruptible():
         while np.any(states.reason == RUNNING) and ticks < 20 * steps + 100:
             run = _advance_optimised if ticks * len(starts) * order**2 > _WORTH_OPTIMISING else _advance_at_once
             states, trail = jax.device_get(run(interpolants, loss, states, anchors, rules))

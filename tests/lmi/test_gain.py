@@ -1,10 +1,19 @@
+import functools
+import os
+import signal
+import sys
+import threading
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scs
 
-from jaxsylv.lmi import optimal_gain
+from jaxsylv.core import InputError, kernel
+from jaxsylv.lmi import optimal_gain, robust_gain
 from jaxsylv.lmi._gain import gain_layer
 
 
@@ -39,12 +48,94 @@ def test_gradients_through_large_cones_match_finite_differences_even_when_tiny(r
 
 def test_the_callback_agrees_with_cvxpylayers_own_call(rng):
     A, B = 0.8 * np.linalg.qr(rng.standard_normal((2, 2)))[0], rng.standard_normal((2, 1))
-    layer, F, weight = gain_layer(2, 1), np.hstack([A, B]), rng.standard_normal((2, 2))
-    assert gain_layer(2, 1) is layer
-    ours = jax.value_and_grad(lambda F: jnp.sum(weight * layer(F, jnp.eye(3), jnp.zeros((1, 1)), precise=True)[0]))(F)
-    settings = {"eps": 1e-10, "mode": "dense"}
-    theirs = jax.value_and_grad(
-        lambda F: jnp.sum(weight * layer.layer(F, jnp.eye(3), jnp.zeros((1, 1)), solver_args=settings)[0])
-    )(F)
+    layer, F, weight = gain_layer(2, 1, True), np.hstack([A, B]), rng.standard_normal((2, 2))
+    assert gain_layer(2, 1, True) is layer
+    own_call = functools.partial(layer.layer, solver_args={"eps": 1e-10, "mode": "dense"})
+    ours, theirs = (
+        jax.value_and_grad(lambda *each, call=call: jnp.sum(weight * call(*each)[0]), (0, 1))(F, jnp.eye(3))
+        for call in (layer, own_call)
+    )
     np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-7)
-    np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-5)
+    for our_gradient, their_gradient in zip(ours[1], theirs[1], strict=True):
+        np.testing.assert_allclose(our_gradient, their_gradient, rtol=1e-5)
+
+
+# Enough states for SCS to go first.
+STATES = 9
+WEIGHT = np.cos(np.arange(2.0 * STATES)).reshape(2, STATES)
+
+
+def size_by_scipy(A, B):
+    X = scipy.linalg.solve_discrete_are(A, B, np.eye(STATES), np.eye(2))
+    return np.sum(WEIGHT * -np.linalg.solve(np.eye(2) + B.T @ X @ B, B.T @ X @ A))
+
+
+def size(method, A, B):
+    K, verified = optimal_gain(A, B, jnp.eye(STATES), jnp.eye(2), 1.0, method)
+    return jnp.where(verified, jnp.sum(WEIGHT * K), jnp.nan)
+
+
+size_by_lmi, size_by_riccati = (
+    kernel(jax.value_and_grad(functools.partial(size, each))) for each in ("lmi", "riccati")
+)
+
+
+def slow_plant(rng, reach=1e-2):
+    return 0.9999 * np.linalg.qr(rng.standard_normal((STATES, STATES)))[0], reach * rng.standard_normal((STATES, 2))
+
+
+@pytest.mark.parametrize(("reach", "iterations"), [(1, 5000), (1e-3, 5000), (1, 3)])
+def test_a_gradient_takes_no_second_solve_and_is_right_for_slow_poles_or_when_scs_gives_up(
+    reach, iterations, rng, monkeypatch
+):
+    A, B = slow_plant(rng, reach)
+    solve, filters = scs.solve, []
+
+    def watch(*problem, **settings):
+        filters.append(list(warnings.filters))
+        return solve(*problem, **settings | {"max_iters": iterations})
+
+    monkeypatch.setattr(scs, "solve", watch)
+    with warnings.catch_warnings(action="error"):
+        value, gradient = jax.block_until_ready(size_by_lmi(A, B))
+        assert filters == [warnings.filters]
+    wanted = size_by_riccati(A, B)[1]
+    assert value == pytest.approx(size_by_scipy(A, B), rel=1e-7)
+    assert np.linalg.norm(gradient - wanted) < 1e-7 * np.linalg.norm(wanted)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It sends itself a POSIX signal.")
+def test_ctrl_c_during_scs_stops_the_call(rng, monkeypatch):
+    solve, seen = scs.solve, []
+
+    def interrupt(*problem, **settings):
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+        found = solve(*problem, **settings | {"eps_abs": 0, "eps_rel": 0, "max_iters": 10**8})
+        seen.append(found["info"]["status_val"])
+        return found
+
+    A, B = slow_plant(rng)
+    assert np.isfinite(size_by_lmi(A, B)[0])
+    monkeypatch.setattr(scs, "solve", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        size_by_lmi(A, B)
+    assert seen == [scs.SIGINT]
+
+
+@pytest.mark.parametrize("missing", ["cvxpy", "diffcp", "cvxpylayers.jax"])
+def test_a_missing_library_names_the_extra(missing, monkeypatch):
+    monkeypatch.setitem(sys.modules, missing, None)
+    A, B = np.eye(3), np.ones((3, 7))
+    with pytest.raises(InputError, match=rf"needs {missing.split('.')[0]} .*jaxsylv\[lmi\]"):
+        jax.eval_shape(lambda: optimal_gain(A, B, A, np.eye(7), 1.0, "lmi"))
+    with pytest.raises(InputError, match=r"jaxsylv\[lmi\]"):
+        jax.eval_shape(lambda: robust_gain(A, B, [(A, np.ones((1, 10)))], B.T, 1.0))
+
+
+def test_having_no_cpu_device_is_explained(rng, monkeypatch):
+    def refuse(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", refuse)
+    with pytest.raises(InputError, match=r"without a CPU device.*Set JAX_PLATFORMS=\w+,cpu"):
+        jax.eval_shape(lambda: optimal_gain(*problem(rng), 1.0, "lmi"))
