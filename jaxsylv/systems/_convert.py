@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import DesignError, InputError, as_positive
+from jaxsylv.core import NO_DT, DesignError, InputError, JaxsylvWarning, as_choice, as_positive
 
-Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+from ._realise import Arrays, realise
 
 
 def _python_control() -> Any:
@@ -40,7 +40,33 @@ def from_control(system: Any, dt: float | None) -> dict[str, Any]:
     if not isinstance(system, control.StateSpace | control.TransferFunction):
         raise InputError(f"Expected a python-control StateSpace or TransferFunction, not {type(system).__name__}.")
     names = {"input_names": system.input_labels, "output_names": system.output_labels}
-    return _sampled(control.ss(system), dt) | names
+    # python-control needs Slycot to realise a transfer function with several channels.
+    is_matrix = isinstance(system, control.TransferFunction) and not system.issiso()
+    if isinstance(system, control.TransferFunction):
+        _check_proper(system.num, system.den)
+    matrices = realise(system.num, system.den) if is_matrix else _take_matrices(control.ss(system))
+    if system.dt is None and len(matrices[0]):
+        warnings.warn(
+            "The system has dt=None, which python-control simulates in discrete time, so it is taken as discrete. If "
+            "it is continuous, build it with dt=0.",
+            JaxsylvWarning,
+            stacklevel=3,
+        )
+    return _sampled(matrices, True if system.dt is None else system.dt, dt) | names
+
+
+def _check_proper(numerators: Any, denominators: Any) -> None:
+    for row, column in np.ndindex(len(numerators), len(numerators[0])):
+        if len(np.trim_zeros(numerators[row][column], "f")) > len(np.trim_zeros(denominators[row][column], "f")):
+            raise InputError(
+                f"The transfer function from input {column + 1} to output {row + 1} has more zeros than poles, so it "
+                "has no state-space form. Add a fast pole."
+            )
+
+
+def _take_matrices(system: Any) -> Arrays:
+    A, B, C, D = (np.asarray(matrix, float) for matrix in (system.A, system.B, system.C, system.D))
+    return A, B, C, D
 
 
 def from_scipy(system: Any, dt: float | None) -> dict[str, Any]:
@@ -50,20 +76,21 @@ def from_scipy(system: Any, dt: float | None) -> dict[str, Any]:
     if not isinstance(system, scipy.signal.lti | scipy.signal.dlti):
         raise InputError(f"Expected a scipy.signal lti or dlti system, not {type(system).__name__}.")
     names = {name: getattr(system, name, None) for name in ("input_names", "output_names")}
-    return _sampled(system.to_ss(), dt) | names
+    return _sampled(_take_matrices(system.to_ss()), system.dt, dt) | names
 
 
-def _sampled(system: Any, dt: float | None) -> dict[str, Any]:
-    A, B, C, D = (np.asarray(matrix, float) for matrix in (system.A, system.B, system.C, system.D))
-    if not system.dt:
+def _sampled(matrices: Arrays, own: float | bool | None, dt: float | None) -> dict[str, Any]:
+    """A system's `own` sample time is a number, `True` if it is discrete with none, or else false."""
+    A, B, C, D = matrices
+    if not own:
         if dt is None:
             raise InputError("The system is in continuous time. Pass dt= to sample it with a zero-order hold.")
         A, B = hold(A, B, as_positive(dt, "dt"))
-    elif system.dt is not True:
-        if dt is not None and not np.isclose(dt, system.dt, rtol=1e-9, atol=0):
-            raise InputError(f"The system is already sampled at dt={system.dt}, not {dt}. Leave dt out.")
-        dt = system.dt
-    return {"A": A, "B": B, "C": C, "D": D, "dt": 1.0 if dt is None else dt}
+    elif own is not True:
+        if dt is not None and not np.isclose(dt, own, rtol=1e-9, atol=0):
+            raise InputError(f"The system is already sampled at dt={own}, not {dt}. Leave dt out.")
+        dt = own
+    return {"A": A, "B": B, "C": C, "D": D, "dt": NO_DT if dt is None else dt}
 
 
 def hold(A: np.ndarray, B: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
@@ -73,6 +100,23 @@ def hold(A: np.ndarray, B: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarra
     states, inputs = B.shape
     sampled = scipy.linalg.expm(np.vstack([np.hstack([A, B]), np.zeros((inputs, states + inputs))]) * dt)
     return sampled[:states, :states], sampled[:states, states:]
+
+
+def to_continuous(matrices: Arrays, dt: float, between: str) -> Arrays:
+    """The continuous system that samples to this one, if the input is held (`zoh`) or interpolated (`foh`)."""
+    as_choice(between, "hold", ("zoh", "foh"))
+    A, B, C, D = undo_hold(matrices, dt)
+    if between == "zoh" or not len(A):
+        return A, B, C, D
+    # With Φ = expm(A dt) and M = ∫₀^dt expm(A t) dt, a linear input gives x⁺ = Φ x + M B u + R B (u⁺ − u), where
+    # R = ∫₀^dt expm(A t) (1 − t/dt) dt. The causal form has the state x − R B u, and so B_d = M² B / dt and
+    # D_d = D + C R B. Undoing a hold gave M⁻¹ B_d.
+    states = len(A)
+    chain = np.block([[A, np.eye(states)], [np.zeros((states, 2 * states))]])
+    integrals = hold(chain, np.eye(2 * states, states, -states), dt)
+    M, R = integrals[0][:states, states:], integrals[1][:states] / dt
+    B = dt * np.linalg.solve(M, B)
+    return A, B, C, D - C @ R @ B
 
 
 def undo_hold(matrices: Arrays, dt: float) -> Arrays:
@@ -86,7 +130,7 @@ def undo_hold(matrices: Arrays, dt: float) -> Arrays:
         if pole.real <= 1e-12 and abs(pole.imag) <= 1e-12:
             raise DesignError(
                 f"The pole at z = {pole.real:.4g} is zero or negative, so no real continuous-time system of this "
-                f"order has this zero-order hold. {advice}"
+                f"order samples to this one. {advice}"
             )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy's own accuracy estimate; the round trip below is the test.

@@ -130,14 +130,22 @@ class StateSpace(eqx.Module):
         """The same system as a discrete `scipy.signal.StateSpace`, with the signal names as attributes."""
         return _convert.to_scipy(self._matrices(), self.dt, self.input_names, self.output_names)
 
-    def to_continuous(self) -> Any:
-        """The continuous `scipy.signal.StateSpace` whose zero-order hold is this system, if there is one."""
-        matrices = _convert.undo_hold(self._matrices(), self.dt)
+    def to_continuous(self, hold: str = "zoh") -> Any:
+        """The continuous `scipy.signal.StateSpace` that samples to this system, if there is one.
+
+        Args:
+            hold: What the input did between samples. `"zoh"`: it was held, as by a digital controller. `"foh"`: it
+                ran straight from one to the next, as in python-control's `forced_response` and SciPy's `lsim`.
+        """
+        matrices = _convert.to_continuous(self._matrices(), self.dt, hold)
         return _convert.to_scipy(matrices, None, self.input_names, self.output_names)
 
     @classmethod
     def from_control(cls, system: Any, dt: float | None = None) -> "StateSpace":
-        """From a python-control system. A continuous one needs `dt`, and gets a zero-order hold."""
+        """From a python-control system. A continuous one needs `dt`, and gets a zero-order hold.
+
+        One with `dt=None` is discrete, as python-control simulates it.
+        """
         return cls(**_convert.from_control(system, dt))
 
     @classmethod
