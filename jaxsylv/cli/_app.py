@@ -48,14 +48,17 @@ Origin = Annotated[Text, Option(help="For the C source, the controller's measure
 
 def _shared(
     files: Annotated[
-        list[Path], Argument(metavar="FILE...", help="Logs: text, .xlsx, .npz or .mat. Each is an experiment.")
+        list[Path],
+        Argument(
+            metavar="FILE...", help="Logs: text, .xlsx, .mat, .npz, .npy, .tdms or Parquet. Each is an experiment."
+        ),
     ],
     inputs: Annotated[Text, Option(help="Input columns: names or numbers from 1, comma-separated.")] = None,
     outputs: Annotated[
         Text, Option("--outputs", "--errors", help="Output columns; for a regulator, the errors.")
     ] = None,
     states: Annotated[Text, Option(help="State columns.")] = None,
-    time: Annotated[Text, Option(help="The time column. One with a usual name is found by itself.")] = None,
+    time: Annotated[Text, Option(help="The time column. By default, the log's own time is found.")] = None,
     dt: Annotated[float | None, Option(help="The sample time in seconds, in place of a time column.")] = None,
     gaps: Annotated[
         Literal["error", "split", "resample"], Option(help="What to do at gaps and missing values.")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxsylv import plots
-from jaxsylv.core import NO_DT, DataError, InputError, JaxsylvWarning, as_positive, name_units
+from jaxsylv.core import NO_DT, DataError, InputError, JaxsylvWarning, name_units
 from jaxsylv.data import Record, as_records, input_spectrum, profile_lags
-from jaxsylv.io import Log, extract_records, open_log, parse_numbers, read_tables
+from jaxsylv.io import Log, extract_records, open_log, open_logs, parse_numbers
 from jaxsylv.reduction import reduce
 
 from ._session import Session, describe_data, in_options, order_listing
@@ -18,17 +18,17 @@ from ._session import Session, describe_data, in_options, order_listing
 def inspect_log(session: Session) -> None:
     """Show what the logs hold; and, once inputs and outputs are known, what they excite and suggest."""
     session.claim_folder()
-    dt = None if session.dt is None else as_positive(session.dt, "--dt")
     rows: list[tuple[str, str]] = []
     summary: dict[str, Any] = {"tables": []}
     records: list[Record] = []
     shown: list[tuple[np.ndarray, list[str]]] = []
-    for table in read_tables(session.files, session.encoding, session.sheet):
-        log = open_log(table, session.inputs, session.outputs, session.states, session.time, dt, session.decimal)
-        columns = _columns(log, session.decimal)
-        if len(columns) == 2 and not any(log.roles.values()):
+    logs = open_logs(session.files, session.inputs, session.outputs, **session.reading_options())
+    for log in logs:
+        table, columns = log.table, _columns(log, session.decimal)
+        if len(columns) == 2 and not any(log.roles.values()) and len(set(map(len, columns.values()))) == 1:
             rows.append(("note", "With two signals, the first is taken for the input and the second for the output."))
-            log = open_log(table, [min(columns) + 1], [max(columns) + 1], None, session.time, dt, session.decimal)
+            wanted = {"inputs": [min(columns) + 1], "outputs": [max(columns) + 1], "time": session.time}
+            log = open_log(table, wanted, session.dt, session.decimal)
         whole = dataclasses.replace(
             log, values=log.values or {index: each for index, each in columns.items() if np.isfinite(each).any()}
         )
@@ -38,13 +38,14 @@ def inspect_log(session: Session) -> None:
                 "source": table.source,
                 "columns": [each.name for each in table.columns],
                 "rows": whole.length,
-                "dt": log.dt,
+                "dt": log.timing.dt,
+                "dt_source": log.timing.origin,
                 "faults": whole.faults(),
             }
         )
         shown = shown or [(values[:, None], [log.label(index)]) for index, values in list(columns.items())[:8]]
         notes = list(log.warnings)
-        if log.roles["inputs"] and (log.roles["outputs"] or log.roles["states"]):
+        if log.roles["inputs"] and (log.roles["outputs"] or log.roles["states"]) and not log.timing.question:
             found, notes = extract_records(log, "split" if session.gaps == "error" else session.gaps)
             records += found
         for note in notes:
@@ -52,10 +53,11 @@ def inspect_log(session: Session) -> None:
     if records:
         figure = _analyse(list(as_records(records)), rows, summary)
     else:
-        rows.append(("next", "Pass --inputs and --outputs to see what the input excites, and a lag and an order."))
+        needed = "Settle dt" if any(log.roles.values()) and log.timing.question else "Pass --inputs and --outputs"
+        rows.append(("next", f"{needed} to see what the input excites, and a lag and an order."))
 
         def figure() -> Any:
-            return plots.signals(shown, log.dt or NO_DT)
+            return plots.signals(shown, logs[0].timing.dt or NO_DT)
 
     session.finish(rows, summary, {"overview": figure} if records or shown else {})
 
@@ -66,7 +68,7 @@ def _columns(log: Log, decimal: str | None) -> dict[int, np.ndarray]:
     for index, column in enumerate(log.table.columns):
         try:
             if (
-                index != log.time
+                index not in log.timing.used
                 and not column.problem
                 and np.isfinite(values := parse_numbers(log.table, index, decimal)).any()
             ):
@@ -86,7 +88,9 @@ def _describe(log: Log, columns: dict[int, np.ndarray]) -> list[tuple[str, str]]
                 f"from {values.min():.6g} to {values.max():.6g}" if np.ptp(values) else f"constant at {values[0]:.6g}"
             )
         else:
-            content = "the time" if index == log.time else "not numbers"
+            content = (
+                "the time" if index == log.timing.column else "a time" if index in log.timing.used else "no signal"
+            )
         role = "".join(f", {name[:-1]}" for name, indices in log.roles.items() if index in indices)
         rows.append(
             (
@@ -94,7 +98,8 @@ def _describe(log: Log, columns: dict[int, np.ndarray]) -> list[tuple[str, str]]
                 f"{column.name or '(no name)'}{f' [{column.unit}]' if column.unit else ''}: {content}{role}",
             )
         )
-    rows.append(("dt", f"{log.dt:g} s" if log.dt else "unknown, so taken as 1. Pass --time or --dt."))
+    unknown = log.timing.question or "none was found, so time is in samples. Pass --time or --dt."
+    rows.append(("dt", f"{log.timing.dt:g} s, from {log.timing.origin}" if log.timing.dt else in_options(unknown)))
     more = f"; and {len(faults) - 8} more" if len(faults) > 8 else ""
     remedy = ". The other commands need --gaps split or --gaps resample."
     return [*rows, ("gaps", "; ".join(faults[:8]) + more + remedy if faults else "none")]

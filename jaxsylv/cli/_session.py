@@ -33,8 +33,9 @@ _OPTIONS = (
     (r"refine=False", "--no-refine"),
     (r"stable=True", "--stable"),
     (r'\b(gaps|decimal|method)="([^"]+)"', r"--\1 \2"),
-    (r"\b(lag|sheet|encoding|dt)=(?![\w\"])", r"--\1"),
-    (r"\b([Pp]ass) dt\b", r"\1 --dt"),
+    (r"\b(lag|sheet|encoding|dt|time)=(?![\w\"])", r"--\1"),
+    (r"\b([Pp]ass) dt=", r"\1 --dt "),
+    (r"\b([Pp]ass|--time or) dt\b", r"\1 --dt"),
     (r", or pass offsets=False if[^.]*", ""),
     (r"A design with a noise bound", "With --noise-std or --noise-amplitude, a design"),
     (r"; see `mismatch`", ""),
@@ -124,12 +125,14 @@ class Session:
         names = (*_RESULTS, *(f"{name}.png" for name in _PLOTS))
         return [self.out / name for name in names if self.out is not None and os.path.exists(self.out / name)]
 
+    def reading_options(self) -> dict[str, Any]:
+        """The options that say how to read a log, but for its inputs, outputs and gaps."""
+        return {name: getattr(self, name) for name in ("states", "time", "dt", "decimal", "encoding", "sheet")}
+
     def read(self) -> list[Record]:
         """The experiments."""
         self.claim_folder()
-        options = {
-            name: getattr(self, name) for name in ("states", "time", "dt", "gaps", "decimal", "encoding", "sheet")
-        }
+        options: dict[str, Any] = self.reading_options() | {"gaps": self.gaps}
         records = list(as_records(read_record(self.files, self.inputs, self.outputs, **options)))
         if self.out is not None:
             self._loading.start()

@@ -2,8 +2,7 @@
 
 from ._c_source import write_c
 from ._cells import parse_numbers
-from ._read import Log, extract_records, open_log, read_record
-from ._sources import read_tables
+from ._read import Log, extract_records, open_log, open_logs, read_record
 from ._store import FORMAT_VERSION, encode, load, save
 from ._table import plain
 
@@ -14,10 +13,10 @@ __all__ = [
     "extract_records",
     "load",
     "open_log",
+    "open_logs",
     "parse_numbers",
     "plain",
     "read_record",
-    "read_tables",
     "save",
     "write_c",
 ]

@@ -40,11 +40,21 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[{other}]\d*)?") for mark, other in (",.", ".,")
 }
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DATE = (
+    r"(?:[a-z]{3,9},? )?(?:(?:\d{1,4}[-/.]\d{1,2}[-/.]|\d\d?[- ][a-z]{3,9}[- ]|[a-z]{3,9} +\d\d?,? )\d{1,4}|"
+    r"[a-z]{3} +\d\d?(?= )|\d+ ?[年년] ?\d+ ?[月월] ?\d+ ?[日일]|\d+ days?)"
+)
+_TIME_OF_DAY = r"-?\d+:\d\d?(?::\d\d?)?(?::\d+)?(?:[.,]\d+)?"
+_ZONE = r" ?(?:[ap]m)? ?(?:z|utc|gmt)?(?:[+-]\d\d(?::?\d\d)?)?(?: \d{4})?"
 TIMESTAMP = re.compile(
-    r"(?:(?:\d{1,4}[-/.]\d{1,2}[-/.]|\d\d?[- ][a-z]{3,9}[- ]|[a-z]{3,9} \d\d?,? )\d{1,4},?[t _]*)?"
-    r"(?:\d+:\d\d(?::\d\d)?(?:[.,]\d+)? ?(?:[ap]m|z|utc|[+-]\d\d:?\d\d)?)?",
+    rf"{_DATE}(?:,?[t _]+(?:{_TIME_OF_DAY}|\d\d?[.-]\d\d[.-]\d\d(?:[.,]\d+)?){_ZONE})?|{_TIME_OF_DAY}{_ZONE}|"
+    r"\d{8}[t_ -]\d{6}(?:\.\d+)?z?|\d\d?\.\d\d\.\d\d[.,]\d+",
     re.I,
 )
+
+
+class Formula(str):
+    """A spreadsheet's formula, in a cell that holds no value for it."""
 
 
 def tidy(cell: Any) -> str:
@@ -60,7 +70,7 @@ def is_missing(cell: Any) -> bool:
 
 def is_value(cell: Any) -> bool:
     """Whether a cell is a number or a time."""
-    if isinstance(cell, numbers.Real | datetime.date | datetime.time | datetime.timedelta):
+    if isinstance(cell, numbers.Real | Formula | datetime.date | datetime.time | datetime.timedelta):
         return True
     text = tidy(cell)
     return 0 < len(text) < 80 and bool(_NUMBER.fullmatch(text) or TIMESTAMP.fullmatch(text))
@@ -77,6 +87,19 @@ def _decimal_marks(texts: Iterable[str]) -> set[str]:
     return marks
 
 
+def refuse_formulas(table: Table, index: int) -> None:
+    """Raise if a column has a formula that was never calculated."""
+    column = table.columns[index]
+    if table.delimiter is None and isinstance(column.cells, list):
+        for row, cell in enumerate(column.cells):
+            if isinstance(cell, Formula):
+                raise InputError(
+                    f"{table.source}: {table.place(row)}, column {column.name or index + 1!r}, holds the formula "
+                    f"{plain(cell, 40)!r} with no stored value, as the program that wrote it did not calculate it. "
+                    "Open the file in a spreadsheet program and save it again."
+                )
+
+
 def parse_numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
     """A column as floats, with NaN for missing values."""
     column = table.columns[index]
@@ -85,6 +108,7 @@ def parse_numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
         return cells if cells.dtype == np.float32 else cells.astype(float)
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "cmM":
         raise InputError(f"{table.source}: column {name} holds {cells.dtype} values, not real numbers. Choose another.")
+    refuse_formulas(table, index)
     if decimal != "," and not _may_be_grouped(table, cells):
         try:
             if "_" not in "".join(cells):

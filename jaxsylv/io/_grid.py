@@ -1,6 +1,7 @@
 """From rows of cells to a table: finding the header among titles, comments, units and footers."""
 
 import dataclasses
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -9,15 +10,21 @@ from typing import Any
 from jaxsylv.core import InputError
 
 from ._cells import is_missing, is_value
+from ._settings import Row, find_settings
 from ._table import MAX_TABLE_COLUMNS, Column, Table, plain
+from ._words import parse_unit, read_heading, read_setting_name
 
 Cells = Sequence[Any]
-Row = tuple[int, Cells]
 
+_MOST_HEADER_ROWS = 500
+_ROWS_OF_SETTINGS = 40
+_NAMES_LABEL = re.compile(r"(?:trace|channel|signal)? ?(?:names?|labels?)|source|channels?", re.I)
+_UNITS_LABEL = re.compile(r"(?:v|y|vertical)? ?units?", re.I)
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.I)
-_UNIT = re.compile(
+UNIT = re.compile(
     r"[(\[{].*[)\]}]|[-%°]|°\s?[cfk]|\S+/\S+|[µμunmck]?(s|v|a|w|m|g|n|pa|hz|bar|l|j|nm)|sec(ond)?s?|min(ute)?s?|h(ours?)?|"
-    r"deg\s?[cf]?|degrees?|rad|rpm|psi|ppm|volts?|amps?|percent|pct|counts?|units?|[ckf]|hh:mm:ss\S*",
+    r"deg\s?[cf]?|degrees?|rad|rpm|psi|ppm|volts?|amps?|percent|pct|counts?|units?|[ckf]|[hm]+:[ms]+\S*|"
+    r"value|sequence|ts|rn",
     re.I,
 )
 
@@ -39,9 +46,13 @@ def _width(cells: Sequence[Any]) -> int:
     return width
 
 
-def _is_units(cells: Cells) -> bool:
-    filled = [str(cell).strip() for cell in cells if _filled(cell)]
-    return bool(filled) and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) >= len(filled)
+def _is_units(cells: Cells, names: Cells = ()) -> bool:
+    """Whether most of a row is units; or it has a unit of time under the name of a time."""
+    for name, cell in zip(names, cells, strict=False):
+        if _filled(cell) and parse_unit(str(cell)) and read_heading(Column(plain(name), ())).is_surely_time:
+            return True
+    filled = [str(cell).strip() for cell in cells if _filled(cell) and not is_value(cell)]
+    return bool(filled) and 2 * sum(bool(UNIT.fullmatch(cell)) for cell in filled) >= len(filled)
 
 
 def _is_rule(cells: Cells) -> bool:
@@ -74,10 +85,23 @@ class _Shape:
     def is_text(self, cells: Cells) -> bool:
         return not self.values_in(cells) and (_is_rule(cells) or not self.is_data(cells))
 
+    def is_numbered_header(self, cells: Cells) -> bool:
+        """Whether a row names the time, and then channels by their numbers: `x-axis,1,2`."""
+        first, *others = (str(cell).strip() for cell in cells[: self.width])
+        timed = first.lower() in ("x", "x-axis") or read_heading(Column(plain(first), ())).mentions_time
+        numbers = [each for each in others if is_value(each)]
+        distinct = len(set(numbers)) == len(numbers) > 0 and len(others) == self.width - 1
+        named = timed and read_setting_name(first) is None
+        return named and distinct and all(re.fullmatch(r"\d\d?", each) for each in numbers)
+
     def is_damaged_data(self, cells: Cells) -> bool:
         """Whether a row is more like data with a bad value than like a title."""
         values = self.values_in(cells)
         return len(cells) >= self.width and values > 0 and (self.is_data(cells) or 2 * values > len(self.numeric))
+
+    def blank_data(self, cells: Cells) -> Cells:
+        """A row with only what stands beside the numeric columns."""
+        return ["" if index in self.numeric else cell for index, cell in enumerate(cells[:200])]
 
     def is_named_by(self, cells: Cells) -> bool:
         """Whether a row of text names the columns, and is not a title."""
@@ -99,7 +123,7 @@ def build_table(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), 
             "it is transposed: save it with a sample per row."
         )
     shape = _Shape.of(sample)
-    header, units, start = _head(source, rows, comments, shape, delimiter)
+    header, units, start = _read_labelled_rows(rows, sample, shape) or _head(source, rows, comments, shape, delimiter)
     stop = len(rows)
     while stop > start + 1 and (
         shape.is_text(rows[stop - 1][1]) or _TOTAL.fullmatch(str(rows[stop - 1][1][0]).strip())
@@ -107,7 +131,8 @@ def build_table(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), 
         stop -= 1
     body, count = rows[start:stop], max(shape.width, _width(header))
     for line, cells in body:
-        if len(cells) > count and any(map(is_value, cells[count:])):
+        extra = [cell for cell in cells[count:] if _filled(cell)] if len(cells) > count else ()
+        if extra and any(map(is_value, extra)) and (is_value(extra[0]) or delimiter == " "):
             raise InputError(
                 f"{source}: line {line} has {_width(cells)} values for {count} columns. Correct that line."
             )
@@ -123,9 +148,76 @@ def build_table(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), 
         # Under a title, short names can pass for units. So a unit that occurs once selects its column too.
         aliases = (measures[index],) if measures[index] and measures.count(measures[index]) == 1 else ()
         cells = [row[index] if index < len(row) else "" for _, row in body]
-        columns.append(Column(names[index], cells, measures[index], aliases))
+        leads = index == min(shape.numeric, default=0)
+        columns.append(Column(names[index], cells, measures[index], aliases, leads=leads))
+    # Settings stand above and below the data, or beside it.
+    beside = [(line, shape.blank_data(cells)) for line, cells in body[:_ROWS_OF_SETTINGS]]
+    above = [(line, shape.blank_data(cells) if cells is header else cells) for line, cells in rows[:start]]
+    around = sorted([*above[:_MOST_HEADER_ROWS], *comments, *rows[stop:][:_MOST_HEADER_ROWS]], key=lambda row: row[0])
+    settings = (*find_settings(around, delimiter), *find_settings(beside, delimiter))
     notes = (f"The data is on lines {body[0][0]} to {body[-1][0]}.",)
-    return Table(source, tuple(columns), [line for line, _ in body], delimiter=delimiter, notes=notes)
+    lines = [line for line, _ in body]
+    return Table(source, _name_by_settings(columns), lines, settings, delimiter=delimiter, notes=notes)
+
+
+def _read_labelled_rows(rows: Sequence[Row], sample: Sequence[Cells], shape: _Shape) -> tuple[Cells, Cells, int] | None:
+    """The head of a table whose data leaves the first column empty, for the labels of the settings above it."""
+    if shape.numeric[:1] != [1] or any(_filled(cells[0]) for cells in sample):
+        return None
+    start = next(place for place, (_, cells) in enumerate(rows) if not _filled(cells[0]) and shape.values_in(cells))
+    if not any(shape.values_in(cells) and not is_value(cells[0]) for _, cells in rows[:start]):
+        return None
+
+    def find(label: re.Pattern[str]) -> Cells:
+        return next((["", *cells[1:]] for _, cells in rows[:start] if label.fullmatch(str(cells[0]).strip())), ())
+
+    last = rows[start - 1][1]
+    return find(_NAMES_LABEL) or (last if shape.is_text(last) else ()), find(_UNITS_LABEL), start
+
+
+def _name_by_settings(columns: Sequence[Column]) -> tuple[Column, ...]:
+    """Tektronix writes each channel as three columns of settings, and then its time and its samples, unnamed."""
+    named = list(columns)
+    for index, column in enumerate(columns[:-4]):
+        labels = [str(cell).strip() for cell in column.cells[:_ROWS_OF_SETTINGS]]
+        if labels[0] == "Record Length" and not column.name:
+            values = {label: plain(cell) for label, cell in zip(labels, columns[index + 1].cells, strict=False)}
+            source = values.get("Source") or f"channel {index // 6 + 1}"
+            named[index + 3] = Column("time", columns[index + 3].cells, values.get("Horizontal Units", "s"))
+            named[index + 4] = Column(source, columns[index + 4].cells, values.get("Vertical Units", ""))
+            for place in range(index, index + 3):
+                named[place] = Column("", columns[place].cells, problem=f"column {place + 1} holds settings.")
+    return tuple(named)
+
+
+def _merge_names(lower: Cells, upper: Cells) -> Cells:
+    """Two rows of names, as merged cells leave them. The upper fills in a blank, and tells twins apart."""
+    labels = [cell for cell in lower if _filled(cell)]
+    blanks = [above for name, above in itertools.zip_longest(lower, upper) if _filled(above) and not _filled(name)]
+    is_title = sum(map(_filled, upper)) < 2 and not any(
+        read_heading(Column(plain(each), ())).is_surely_time for each in blanks
+    )
+    if is_title or any(map(is_value, upper)) or (not blanks and len(set(labels)) == len(labels)):
+        return lower
+    names, group = [], ""
+    for name, above in itertools.zip_longest(lower, upper):
+        group = str(above) if _filled(above) else group
+        twin = _filled(name) and list(lower).count(name) > 1
+        names.append(f"{group} {name}" if twin else name if _filled(name) else above)
+    return names
+
+
+def _find_names(worded: Sequence[Cells], shape: _Shape) -> tuple[Cells, Cells] | None:
+    """The names and the units among the last three rows of text above the data."""
+    *_, third, second, last = (), (), *worded
+    if shape.is_named_by(second) and _is_units(last[: shape.width], second):
+        return _merge_names(second, third), last[: shape.width]
+    # Data loggers write a row of remarks under the units, such as "Avg".
+    if shape.is_named_by(third) and _is_units(second, third) and len(set(last)) < len(last):
+        return third, second
+    if shape.is_named_by(last):
+        return _merge_names(last, second), ()
+    return (_merge_names(second, last), ()) if shape.is_named_by(second) else None
 
 
 def _head(
@@ -133,14 +225,14 @@ def _head(
 ) -> tuple[Cells, Cells, int]:
     """The header and the units, either of which may be empty, and the row that the data starts at."""
     first = next((place for place, (_, cells) in enumerate(rows) if shape.values_in(cells) == len(shape.numeric)), 0)
-    labels = [place for place in range(first) if shape.is_text(rows[place][1])]
+    labels = [
+        place for place in range(first) if shape.is_text(rows[place][1]) or shape.is_numbered_header(rows[place][1])
+    ]
     worded = [rows[place][1] for place in labels if not _is_rule(rows[place][1])]
     if worded:
         start, last = labels[-1] + 1, worded[-1]
-        if len(worded) > 1 and shape.is_named_by(worded[-2]) and (_is_units(last) or not shape.is_named_by(last)):
-            return worded[-2], last if _is_units(last) else (), start
-        if shape.is_named_by(last):
-            return last, (), start
+        if named := _find_names(worded[-3:], shape):
+            return *named, start
         whole_numbers = not any("." in str(cell) for _, cells in rows[start : start + 200] for cell in cells)
         if not whole_numbers and len(last) == shape.width - 1 > 1 and str(rows[start][1][0]).strip() == "1":
             return ["", *last], (), start  # R leaves its column of row names without a heading.
@@ -153,9 +245,9 @@ def _head(
     if [str(cell).strip() for cell in rows[0][1]] == ["", *map(str, range(shape.width - 1))] and shape.width > 2:
         return (), (), 1
     above = [cells for line, cells in comments if line < rows[first][0] and _width(cells) == shape.width]
-    above = [cells for cells in above if shape.is_text(cells)]
+    above = [cells for cells in above if shape.is_text(cells) and not re.search(r"[:=] ?\d", " ".join(cells))]
     while first and shape.is_damaged_data(rows[first - 1][1]):
         first -= 1
-    if len(above) > 1 and _is_units(above[-1]):
+    if len(above) > 1 and _is_units(above[-1], above[-2]):
         return above[-2], above[-1], first
     return above[-1] if above else (), (), first

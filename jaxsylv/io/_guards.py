@@ -41,4 +41,5 @@ def optional(module: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(f"Reading {purpose} needs {module}. Install it with: pip install {module}") from None
+        package = module.partition(".")[0]
+        raise InputError(f"Reading {purpose} needs {package}. Install it with: pip install {package}") from None

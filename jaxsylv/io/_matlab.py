@@ -1,43 +1,38 @@
-"""MATLAB files: plain variables, structs and `iddata` objects, in the classic formats and in v7.3."""
+"""The variables of MATLAB files, in the classic formats and in v7.3.
+
+Structs become dictionaries, struct arrays and cell arrays lists, and text strings. SciPy reads the classic formats.
+v7.3 is HDF5, and is walked here with h5py: pymatreader and mat73 both follow links into other files and load arrays of
+any size, and pymatreader returns a table's internal handle as if it were data.
+"""
 
 import struct
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError
-
-from ._clock import seconds_per
 from ._guards import check_size, optional
-from ._table import Column, Table, plain
+from ._table import plain
 
 _COMPRESSED = 15
 _MOST_DEPTH = 8
+_VERSION_7_3 = (b"\x00\x02IM", b"\x02\x00MI")
+_VERSION_5 = (b"\x00\x01IM", b"\x01\x00MI")
+
+
+def is_matlab(head: bytes) -> bool:
+    """Whether a file's first 128 bytes end in MATLAB's version field, or start an HDF5 file."""
+    return head.startswith(b"\x89HDF") or head[124:128] in (*_VERSION_7_3, *_VERSION_5)
 
 
 def matlab_variables(path: Path, head: bytes) -> dict[str, Any]:
-    """The variables, with struct fields as `struct.field`, cell arrays as lists, and text as strings."""
-    hdf5 = head.startswith((b"MATLAB 7.3", b"\x89HDF"))
-    nested = _from_hdf5(path, head.startswith(b"MATLAB")) if hdf5 else classic_variables(path)
-
-    def flatten(prefix: str, fields: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        for name, value in fields.items():
-            if isinstance(value, dict) and "OutputData" not in value:
-                yield from flatten(f"{prefix}{name}.", value)
-            elif isinstance(value, np.ndarray | dict):
-                yield prefix + name, value
-
-    variables = dict(flatten("", nested))
-    if not variables:
-        raise InputError(
-            f"{plain(path)} holds no numeric variables. Tables, timeseries and other "
-            "such objects can be read by MATLAB "
-            "alone: save their signals as plain arrays."
-        )
-    return variables
+    """The variables of any version. The header's text cannot tell which: older releases call v7.3 "7.0"."""
+    if head.startswith(b"\x89HDF"):
+        return _from_hdf5(path, column_major=False)
+    if head[124:128] in _VERSION_7_3 or head.startswith(b"MATLAB 7.3"):
+        return _from_hdf5(path, column_major=True)
+    return classic_variables(path)
 
 
 def classic_variables(path: Path) -> dict[str, Any]:
@@ -50,11 +45,8 @@ def classic_variables(path: Path) -> dict[str, Any]:
         if not isinstance(value, np.ndarray) or isinstance(value, scipy.io.matlab.MatlabOpaque) or depth > _MOST_DEPTH:
             return None
         if value.dtype.names:
-            return (
-                {name: convert(value.flat[0][name], depth + 1) for name in value.dtype.names}
-                if value.size == 1
-                else None
-            )
+            structs = [{name: convert(each[name], depth + 1) for name in value.dtype.names} for each in value.flat]
+            return structs[0] if len(structs) == 1 else structs
         if value.dtype.kind == "O":
             return [convert(each, depth + 1) for each in value.flat]
         return "".join(value.flat) if value.dtype.kind == "U" else value
@@ -80,6 +72,10 @@ def _from_hdf5(path: Path, column_major: bool) -> dict[str, Any]:
     h5py = optional("h5py", "MATLAB v7.3 files")
     total = 0
 
+    def is_field_of_array(node: Any) -> bool:
+        """A struct array keeps each field as references to its elements' values, and unlike a cell, with no class."""
+        return isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) and "MATLAB_class" not in node.attrs
+
     def convert(node: Any, depth: int) -> Any:
         nonlocal total
         total += 10_000  # So that a web of references is bounded too.
@@ -94,7 +90,12 @@ def _from_hdf5(path: Path, column_major: bool) -> dict[str, Any]:
                 for name in node
                 if not name.startswith("#") and isinstance(node.get(name, getlink=True), h5py.HardLink)
             )
-            return {name: convert(node[name], depth + 1) for name in own}
+            children = {name: node[name] for name in own}
+            fields = {name: convert(child, depth + 1) for name, child in children.items()}
+            if depth and children and all(map(is_field_of_array, children.values())):
+                structs = [dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True)]
+                return structs[0] if len(structs) == 1 else structs
+            return fields
         if node.external or node.is_virtual or not node.size:
             return None
         if node.attrs.get("MATLAB_empty", 0):
@@ -110,43 +111,3 @@ def _from_hdf5(path: Path, column_major: bool) -> dict[str, Any]:
 
     with h5py.File(path, "r") as file:
         return convert(file, 0)
-
-
-def iddata_tables(source: str, variables: dict[str, Any]) -> list[Table]:
-    """A table for each experiment of the file's `iddata` object, if it has one."""
-    objects = {name: value for name, value in variables.items() if isinstance(value, dict)}
-    if len(objects) > 1:
-        raise InputError(
-            f"{source} holds several iddata objects: {', '.join(map(plain, objects))}. Save each in a file of its own."
-        )
-    if not objects:
-        return []
-    ((name, fields),) = objects.items()
-    if str(fields.get("Domain", "time")).lower() != "time":
-        raise InputError(f"{source} holds frequency-domain data. jaxsylv needs signals in time.")
-
-    def listed(field: str) -> list[Any]:
-        value = fields.get(field)
-        return value if isinstance(value, list) else [] if value is None else [value]
-
-    unit, tables = seconds_per(fields.get("TimeUnit") or "s", source), []
-    for index, outputs in enumerate(listed("OutputData")):
-        columns: list[Column] = []
-        roles = {}
-        for role, stem, signals in (("inputs", "u", listed("InputData")[index]), ("outputs", "y", outputs)):
-            names, units = (listed(role[:-1].title() + field) for field in ("Name", "Unit"))
-            roles[role] = list(range(len(columns), len(columns) + (signals.shape[1] if signals.size else 0)))
-            for channel in range(len(roles[role])):
-                label, measure = (plain(each[channel] or "") if channel < len(each) else "" for each in (names, units))
-                columns.append(
-                    Column(
-                        label or f"{stem}{channel + 1}", signals[:, channel], measure, (stem, f"{stem}{channel + 1}")
-                    )
-                )
-        period, instants = ((listed(field)[index:] or [np.zeros(0)])[0] for field in ("Ts", "SamplingInstants"))
-        if not np.size(period) and np.size(instants):
-            roles["time"] = [len(columns)]
-            columns.append(Column("time", unit * instants.ravel(), "s"))
-        dt = unit * float(period.item()) if np.size(period) else None
-        tables.append(Table(source, tuple(columns), dt=dt, roles=roles, notes=(f"The iddata object {plain(name)!r}.",)))
-    return tables

@@ -1,7 +1,9 @@
 """From a log to records."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,10 @@ from jaxsylv.core import NO_DT, InputError, JaxsylvWarning, as_choice, as_positi
 from jaxsylv.data import Record
 
 from ._cells import parse_numbers
-from ._clock import Clock, find_time, judge, parse_seconds
 from ._sources import read_tables
 from ._table import Table
+from ._timing import Timing, find_timing
+from ._words import read_heading
 
 GAPS = ("error", "split", "resample")
 _REMEDY = 'Repair it, or pass gaps="split" to cut the record there, or gaps="resample" to interpolate.'
@@ -25,24 +28,21 @@ class Log:
 
     Attributes:
         values: The chosen columns, by index.
-        times: In seconds, if there is a time column.
-        asked: Whether the user named that column.
+        asked: Whether the user named the time column.
     """
 
     table: Table
     roles: dict[str, list[int]]
     values: dict[int, np.ndarray]
-    time: int | None
-    times: np.ndarray | None
-    clock: Clock | None
+    timing: Timing
     asked: bool
-    dt: float | None
     warnings: tuple[str, ...]
 
     @property
     def length(self) -> int:
         """The number of rows."""
-        return min((len(each) for each in self.values.values()), default=0 if self.times is None else len(self.times))
+        times = self.timing.times
+        return min((len(each) for each in self.values.values()), default=0 if times is None else len(times))
 
     def label(self, index: int) -> str:
         """A column's name, or one made from its number."""
@@ -50,29 +50,81 @@ class Log:
 
     def missing(self) -> dict[int, str]:
         """The rows that lack a value, with a description."""
-        columns = self.values | ({} if self.time is None or self.times is None else {self.time: self.times})
+        time, times = self.timing.column, self.timing.times
+        columns = self.values | ({} if time is None or times is None else {time: times})
         return {
             int(row): f"{self.label(index)!r} is " + ("missing (empty or NaN)" if np.isnan(values[row]) else "infinite")
             for index, values in reversed(columns.items())
             for row in np.flatnonzero(~np.isfinite(values[: self.length]))
         }
 
+    def uneven(self) -> dict[int, str]:
+        """The rows whose time does not follow on from the one before, with a description."""
+        return {row: words for row, (_, words) in (self.timing.clock.faults if self.timing.clock else {}).items()}
+
     def faults(self) -> list[str]:
         """Every missing value and irregular step, in order, each with its place."""
-        found = {row: words for row, (_, words) in (self.clock.faults if self.clock else {}).items()} | self.missing()
+        found = self.uneven() | self.missing()
         return [f"at {self.table.place(row)}, {found[row]}" for row in sorted(found)]
 
 
-def open_log(
-    table: Table, inputs: Any, outputs: Any, states: Any, time: Any, dt: float | None, decimal: str | None
-) -> Log:
-    """Choose and read the columns of a table."""
+def open_logs(
+    source: Any,
+    inputs: Any = None,
+    outputs: Any = None,
+    *,
+    states: Any = None,
+    time: Any = None,
+    dt: float | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> list[Log]:
+    """A log for each experiment in a source. The arguments are those of `read_record`."""
+    dt = None if dt is None else as_positive(dt, "dt")
     if decimal is not None:
         as_choice(decimal, "decimal", (".", ","))
-    roles = {
-        role: table.select(wanted, role)
-        for role, wanted in (("inputs", inputs), ("outputs", outputs), ("states", states))
-    }
+    wanted = {"inputs": inputs, "outputs": outputs, "states": states, "time": time}
+    logs: list[Log] = []
+    for each in _flatten(source):
+        own = [
+            open_log(table, wanted, dt, decimal) for table in read_tables(each, encoding, sheet, _list_names(wanted))
+        ]
+        logs += [log for log, previous in zip(own, [None, *own], strict=False) if not _repeats(log, previous)]
+    return logs
+
+
+def _flatten(source: Any) -> list[Any]:
+    if not isinstance(source, list | tuple):
+        return [source]
+    if not source:
+        raise InputError("The list of logs is empty. Pass at least one.")
+    return [each for part in source for each in _flatten(part)]
+
+
+def _list_names(wanted: Mapping[str, Any]) -> list[str]:
+    listed = [each.split(",") if isinstance(each, str) else each for each in wanted.values()]
+    return [
+        name.strip() for names in listed if isinstance(names, list | tuple) for name in names if isinstance(name, str)
+    ]
+
+
+def _repeats(log: Log, previous: Log | None) -> bool:
+    """Whether the chosen columns are variables that a file's experiments all share."""
+    return (
+        previous is not None
+        and bool(log.values)
+        and all(any(log.table.columns[index] is each for each in previous.table.columns) for index in log.values)
+    )
+
+
+def open_log(table: Table, wanted: Mapping[str, Any], dt: float | None, decimal: str | None) -> Log:
+    """Read the columns of a table that are `wanted` as inputs, outputs, states and time."""
+    roles = _choose_columns(table, wanted)
+    time = roles.pop("time") if wanted.get("time") is not None else None
+    roles.pop("time", None)
+    if time is not None and len(time) != 1:
+        raise InputError(f"{table.source}: time must be one column.")
     taken = [index for indices in roles.values() for index in indices]
     for group in (roles["inputs"] + roles["outputs"], roles["inputs"] + roles["states"]):
         twice = [index for index in group if group.count(index) > 1]
@@ -81,51 +133,60 @@ def open_log(
                 f"{table.source}: column {twice[0] + 1} is chosen twice. Choose different columns for each signal."
             )
     values = {index: parse_numbers(table, index, decimal) for index in taken}
-    chosen = (
-        table.select(time, "time") if time is not None else [find_time(table, taken, decimal)] if dt is None else [None]
-    )
-    if len(chosen) != 1:
-        raise InputError(f"{table.source}: time must be one column.")
-    index, times, clock = chosen[0], None, None
-    notes: list[str] = []
-    if index is not None:
-        times, notes = parse_seconds(table, index, decimal)
-        clock = judge(times)
-        if not clock.dt > 0:
-            raise InputError(
-                f"{table.source}: the time in column {index + 1} never advances. Choose "
-                "another column, or pass dt instead."
-            )
-        if dt is not None and abs(dt / clock.dt - 1) > 0.02:
-            raise InputError(
-                f"{table.source}: dt is {dt:g}, but the time column steps by {clock.dt:g} s. Pass only one of them."
-            )
-        if clock.jitter > 1e-3:
-            notes.append(
-                f"{table.source}: the clock has a jitter of up to {clock.jitter:.1%} of its {clock.dt:.6g} s "
-                "step. The samples are taken as evenly spaced."
-            )
-    lengths = {at: len(each) for at, each in values.items()} | (
-        {} if index is None or times is None else {index: len(times)}
-    )
+    timing = find_timing(table, taken, time[0] if time else None, dt, decimal)
+    lengths = {index: len(each) for index, each in values.items()}
+    if timing.column is not None and timing.times is not None:
+        lengths[timing.column] = len(timing.times)
     shortest = min(lengths.values(), default=0)
-    for at, length in lengths.items():
-        if length > shortest + (at not in roles["inputs"] + roles["outputs"]):
+    for index, length in lengths.items():
+        if length > shortest + (index not in roles["inputs"] + roles["outputs"]):
             raise InputError(
-                f"{table.source}: the lengths do not match: {table.columns[at].name!r} has "
+                f"{table.source}: the lengths do not match: {table.columns[index].name!r} has "
                 f"{length} samples, and another signal {shortest}."
             )
-    return Log(
-        table,
-        roles,
-        values,
-        index,
-        times,
-        clock,
-        time is not None,
-        dt or (clock.dt if clock else table.dt),
-        tuple(notes),
-    )
+    remarks = [*timing.warnings, *_describe_clock(timing), *(table.columns[index].warning for index in taken)]
+    notes = [*table.warnings, *(f"{table.source}: {each}" for each in dict.fromkeys(remarks) if each)]
+    return Log(table, roles, values, timing, time is not None, tuple(notes))
+
+
+def _choose_columns(table: Table, wanted: Mapping[str, Any]) -> dict[str, list[int]]:
+    """The columns for each role.
+
+    An oscilloscope may name its channels 1, 2, …, which are also other columns' numbers. Then the choice stands if it
+    makes sense in just one way: all as names or all as numbers, with the time not among the signals.
+    """
+
+    def select(digits: str | None) -> dict[str, list[int]]:
+        return {role: table.select(wanted.get(role), role, digits) for role in ("inputs", "outputs", "states", "time")}
+
+    try:
+        return select(None)
+    except InputError:
+        sensible = []
+        for digits in ("name", "number"):
+            with contextlib.suppress(InputError):
+                roles = select(digits)
+                signals = [table.columns[index] for role in roles if role != "time" for index in roles[role]]
+                if not any(read_heading(each).mentions_time for each in signals):
+                    sensible.append(roles)
+        if len(sensible) != 1:
+            raise
+        return sensible[0]
+
+
+def _describe_clock(timing: Timing) -> list[str]:
+    clock = timing.clock
+    if clock and clock.resolution:
+        return [
+            f"the times are rounded to {clock.resolution:.6g} s, too coarsely to show each step. They fit an even "
+            f"{clock.dt:.6g} s, which is taken."
+        ]
+    if clock and clock.jitter > 1e-3:
+        step = f"{clock.dt:.6g} s step" if timing.dt else "step"
+        return [
+            f"the clock has a jitter of up to {clock.jitter:.1%} of its {step}. The samples are taken as evenly spaced."
+        ]
+    return []
 
 
 def extract_records(log: Log, gaps: str) -> tuple[list[Record], list[str]]:
@@ -136,43 +197,50 @@ def extract_records(log: Log, gaps: str) -> tuple[list[Record], list[str]]:
             f"{source}: say which columns are the inputs and the outputs. Its columns, "
             f"numbered from 1, are: {log.table.listing()}."
         )
-    if not faults:
-        return [_record(log, log.values)], notes
-    summary = "; ".join(faults[:3]) + (f"; and {len(faults) - 3} more such faults" if len(faults) > 3 else "")
-    if as_choice(gaps, "gaps", GAPS) == "resample":
-        values = _resampled(log)
-        return [_record(log, values)], [
-            *notes,
-            f"{source}: {summary}. Its {log.length} rows were resampled to "
-            f"{len(next(iter(values.values())))}, holding inputs and interpolating the rest.",
-        ]
-    if gaps == "split":
-        missing = log.missing()
-        cuts = sorted({*missing, *(row + 1 for row in missing), *(log.clock.faults if log.clock else ())})
-        parts = [
-            rows
-            for rows in np.split(np.arange(log.length), cuts)
-            if len(rows) > len(log.roles["inputs"]) and rows[0] not in missing
-        ]
-        if not parts:
-            raise InputError(f"{source}: {summary}. No stretch between the faults is long enough to use.")
-        records = [_record(log, {index: values[rows] for index, values in log.values.items()}) for rows in parts]
-        dropped = log.length - sum(map(len, parts))
+    if log.timing.question:
+        raise InputError(f"{source}: {log.timing.question}")
+    breaks = [f"before {log.table.place(row)}, {words}" for row, words in log.table.breaks.items()]
+    if as_choice(gaps, "gaps", GAPS) == "split" and (faults or breaks):
+        summary = f"{source}: {_summarise([*faults, *breaks])}"
+        records = _split_records(log, summary)
+        dropped = log.length - sum(each.samples for each in records)
         return records, [
             *notes,
-            f"{source}: {summary}. It was split into {len(parts)} experiments, leaving out {dropped} rows.",
+            f"{summary}. It was split into {len(records)} experiments, leaving out {dropped} rows.",
         ]
+    if breaks and log.timing.clock is None:
+        notes.append(f'{source}: {_summarise(breaks)}. If the log stopped there, pass gaps="split".')
+    if not faults:
+        return [_record(log, log.values)], notes
+    summary = f"{source}: {_summarise(faults)}"
+    if gaps == "resample":
+        record = _record(log, _resampled(log))
+        done = f"Its {log.length} rows were resampled to {record.samples}, holding inputs and interpolating the rest."
+        return [record], [*notes, f"{summary}. {done}"]
     # Loggers often stamp the moment of a step twice. In a column that was found and not asked for, that is no error.
     if (
         not log.asked
-        and log.clock
+        and len(faults) == 1
+        and log.timing.times is not None
+        and np.ptp(log.timing.times[:2]) == 0
         and not log.missing()
-        and len(faults) <= 1
-        and 1 in log.clock.faults
-        and log.clock.faults[1][0] == "repeated"
     ):
-        return [_record(log, log.values)], [*notes, f"{source}: {summary}. Both rows are kept, as consecutive samples."]
-    raise InputError(f"{source}: {summary}. {_REMEDY}")
+        return [_record(log, log.values)], [*notes, f"{summary}. Both rows are kept, as consecutive samples."]
+    raise InputError(f"{summary}. {_REMEDY}")
+
+
+def _summarise(faults: list[str]) -> str:
+    return "; ".join(faults[:3]) + (f"; and {len(faults) - 3} more such faults" if len(faults) > 3 else "")
+
+
+def _split_records(log: Log, summary: str) -> list[Record]:
+    missing = log.missing()
+    cuts = sorted({*missing, *(row + 1 for row in missing), *log.uneven(), *log.table.breaks})
+    stretches = np.split(np.arange(log.length), cuts)
+    parts = [rows for rows in stretches if len(rows) > len(log.roles["inputs"]) and rows[0] not in missing]
+    if not parts:
+        raise InputError(f"{summary}. No stretch between the faults is long enough to use.")
+    return [_record(log, {index: values[rows] for index, values in log.values.items()}) for rows in parts]
 
 
 def _record(log: Log, values: dict[int, np.ndarray]) -> Record:
@@ -183,12 +251,13 @@ def _record(log: Log, values: dict[int, np.ndarray]) -> Record:
     names: dict[str, Any] = {
         f"{role[:-1]}_names": [log.label(index) for index in indices] for role, indices in log.roles.items() if indices
     }
-    return Record(signals["inputs"], signals["outputs"], signals["states"], log.dt or NO_DT, **names)
+    dt, origin = log.timing.dt or NO_DT, log.timing.origin
+    return Record(signals["inputs"], signals["outputs"], signals["states"], dt, dt_source=origin, **names)
 
 
 def _resampled(log: Log) -> dict[int, np.ndarray]:
-    dt = log.dt or 1.0
-    times = dt * np.arange(log.length) if log.times is None else log.times[: log.length]
+    dt = log.timing.dt or 1.0
+    times = dt * np.arange(log.length) if log.timing.times is None else log.timing.times[: log.length]
     stamped = np.flatnonzero(np.isfinite(times))
     back = stamped[1:][np.diff(times[stamped]) < 0]
     if len(back):
@@ -228,16 +297,16 @@ def read_record(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> Any:
-    """Read a log: delimited text, `.xlsx`, `.npz`, `.mat`, a DataFrame or a python-control time response.
+    """Read a log: text, `.xlsx`, `.mat`, `.npz`, `.npy`, `.tdms`, Parquet, a DataFrame or a python-control response.
 
     Returns a `Record`; or a list of them for a list of sources, a source with several experiments, or `gaps="split"`.
-    Whatever was done to the samples is reported as a `JaxsylvWarning`.
+    Whatever was done to the samples is reported as a `JaxsylvWarning`. `record.dt_source` says where `dt` is from.
 
     Args:
         inputs, outputs, states: Column names, in any case, or numbers from 1. An `iddata` object or a time response
             knows its own inputs and outputs.
-        time: The time column, which gives `dt`. Unless `dt` is given, one with a usual name is found by itself.
-        dt: The sample time in seconds. With neither, it is 1.
+        time: The time column, which gives `dt`. By default, the log's own time or stated sample time is found.
+        dt: The sample time in seconds. If neither it nor the log gives one, time is counted in samples.
         gaps: What to do at a gap, a repeated or backward time, or a missing value: `"error"`, `"split"` or
             `"resample"`.
         decimal: The decimal mark, if the file is ambiguous.
@@ -245,10 +314,10 @@ def read_record(
         sheet: Of a workbook with several tables: a name, or a number from 1.
     """
     as_choice(gaps, "gaps", GAPS)
-    dt = None if dt is None else as_positive(dt, "dt")
     records: list[Record] = []
-    for table in read_tables(source, encoding, sheet):
-        found, notes = extract_records(open_log(table, inputs, outputs, states, time, dt, decimal), gaps)
+    options: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    for log in open_logs(source, inputs, outputs, states=states, time=time, dt=dt, **options):
+        found, notes = extract_records(log, gaps)
         records += found
         for note in notes:
             warnings.warn(note, JaxsylvWarning, stacklevel=2)

@@ -12,7 +12,8 @@ from jaxsylv.core import InputError
 MAX_FILE_BYTES = 2**31
 MAX_TABLE_COLUMNS = 20_000
 
-_BRACKETED = re.compile(r"^(.*\S)\s*[(\[{]([^()\[\]{}]*)[)\]}]$")
+_BRACKETED = re.compile(r"^(.*\S)\s*[(\[{（［【<]([^()\[\]{}]*)[)\]}）］】>]$")
+_TRAILING_UNIT = re.compile(r"(?: in | ?/ ?|, )\S+$")
 
 
 def plain(text: Any, most: int = 200) -> str:
@@ -33,6 +34,9 @@ class Column:
         cells: An array, or a list of strings or spreadsheet values.
         aliases: Other names that select it, perhaps along with others: the matrix that it is a column of, say.
         problem: Why it cannot be used, if it cannot.
+        warning: What to tell a user who chooses it.
+        scope: The struct or group that it is in, from the outermost. A time in a scope is for the signals in it.
+        leads: Whether it is the first column of a table or a matrix, where a time would be put.
     """
 
     name: str
@@ -40,6 +44,9 @@ class Column:
     unit: str = ""
     aliases: tuple[str, ...] = ()
     problem: str = ""
+    warning: str = ""
+    scope: tuple[str, ...] = ()
+    leads: bool = False
 
     @property
     def stem(self) -> str:
@@ -55,6 +62,22 @@ class Column:
 
 
 @dataclasses.dataclass(frozen=True)
+class Setting:
+    """A named number in a header or a variable, such as a sample rate.
+
+    Attributes:
+        values: One, or the two that `1,000` could be. None for a setting that is only a unit.
+        place: Where in the file it is, unless it is a variable.
+    """
+
+    name: str
+    values: tuple[float, ...]
+    unit: str = ""
+    place: str = ""
+    scope: tuple[str, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
 class Table:
     """One experiment as read.
 
@@ -63,15 +86,19 @@ class Table:
         roles: What the source itself says are its inputs, outputs, states and time.
         delimiter: Of a text file.
         notes: What was done to read it.
+        warnings: What of that the user must be told.
+        breaks: The rows before which the log was interrupted, with a description.
     """
 
     source: str
     columns: tuple[Column, ...]
     lines: Sequence[int] | None = None
-    dt: float | None = None
+    settings: tuple[Setting, ...] = ()
     roles: dict[str, list[int]] = dataclasses.field(default_factory=dict)
     delimiter: str | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    breaks: dict[int, str] = dataclasses.field(default_factory=dict)
 
     def place(self, row: int) -> str:
         """A row, as the user would find it."""
@@ -87,8 +114,11 @@ class Table:
         ]
         return ", ".join(names) + (f", … {len(self.columns)}" if len(self.columns) > 60 else "")
 
-    def select(self, wanted: Any, role: str) -> list[int]:
-        """The columns for a name, a number from 1, a list of those, or a comma-separated string of them."""
+    def select(self, wanted: Any, role: str, digits: str | None = None) -> list[int]:
+        """The columns for a name, a number from 1, a list of those, or a comma-separated string of them.
+
+        Where columns have numbers for names, `digits` says whether a string of digits is a "name" or a "number".
+        """
         if wanted is None:
             return list(self.roles.get(role, []))
         if isinstance(wanted, str):
@@ -98,7 +128,7 @@ class Table:
         found = [
             index
             for each in ([wanted] if isinstance(wanted, numbers.Number) else wanted)
-            for index in self._find(each, role)
+            for index in self._find(each, role, digits)
         ]
         for index in found:
             if self.columns[index].problem:
@@ -121,13 +151,20 @@ class Table:
                 )
             if found:
                 return found
-        return [index for index, each in enumerate(self.columns) if key in map(_key, each.aliases)]
+        found = [index for index, each in enumerate(self.columns) if key in map(_key, each.aliases)]
+        if len({self.columns[index].scope for index in found}) > 1:
+            listed = " or ".join(repr(self.columns[index].name) for index in found[:6])
+            raise InputError(f"{self.source}: {plain(name)!r} could be {listed}. Choose one by its whole name.")
+        bare = [index for index, each in enumerate(self.columns) if _key(_TRAILING_UNIT.sub("", each.name)) == key]
+        return found or (bare if len(bare) == 1 and key else [])
 
-    def _find(self, wanted: Any, role: str) -> list[int]:
+    def _find(self, wanted: Any, role: str, digits: str | None = None) -> list[int]:
         text = str(wanted).strip()
         span = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", text)
         numbered = list(range(int(span[1]) - 1, min(int(span[2] or span[1]), len(self.columns) + 1))) if span else []
         named = self._named(text) if isinstance(wanted, str) else []
+        if span and digits and isinstance(wanted, str):
+            named, numbered = (named, []) if digits == "name" else ([], numbered)
         if numbered and numbered[0] >= 0 and numbered[-1] < len(self.columns):
             if named and named != numbered:
                 raise InputError(

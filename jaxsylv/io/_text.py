@@ -1,6 +1,5 @@
-"""Delimited text: its encoding, its separator and its comments."""
+"""Text files, and delimited ones in particular: its separator and its comments."""
 
-import codecs
 import csv
 import dataclasses
 import re
@@ -10,55 +9,17 @@ from collections.abc import Sequence
 from jaxsylv.core import InputError
 
 from ._cells import is_missing, is_value
-from ._grid import Row, build_table, take_sample
-from ._table import Table
+from ._encoding import decode
+from ._grid import build_table, take_sample
+from ._labview import read_lvm
+from ._serial import has_named_fields, read_named_fields
+from ._settings import Row
+from ._table import Column, Table
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 _COMMENT = re.compile(r"\s*(?:#(?!n/a|value!|div/0!|num!|ref!)|%|//)+", re.I)
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\d{1,4}[-/.]\d\d[-/.]\d{1,4} \d+:\S+|[^ \t]+(?: [(\[][^)\]]*[)\]](?![^ \t]))?)')
+_LINE_STAMP = re.compile(r"\s*(?:\[([\d:.,T /-]+:[\d.,]+)\]|([\d:.]+:[\d.]+) ->) ?")
 _NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
-
-
-def decode(source: str, content: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text, and its encoding. A guess among the code pages can only change names, never numbers."""
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:4096]
-    if encoding is None and b"\0" in head:
-        zeros = head[1::2].count(0), head[::2].count(0)
-        encoding = ("utf-16-le", "utf-16-be")[zeros[1] > zeros[0]] if max(zeros) > len(head) / 4 > min(zeros) else None
-    try:
-        text = content.decode(encoding or "utf-8")
-    except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise InputError(
-                f"{source} cannot be read as {encoding} ({error}). Pass its encoding as encoding=."
-            ) from None
-        encoding = _code_page(content)
-        text = content.decode(encoding, errors="replace")
-    text = text.rstrip("\0\x1a").lstrip("\ufeff")
-    if "\0" in text:
-        raise InputError(
-            f"{source} is not a text table, nor an .xlsx, .npz or .mat file. Save the log as one of those."
-        )
-    return text, encoding or "utf-8"
-
-
-def _code_page(content: bytes) -> str:
-    """Western, unless whole words are outside ASCII; a stray degree sign gives a detector too little to go by."""
-    if not re.search(rb"[\x80-\xff]{4}", content):
-        return "cp1252"
-    import charset_normalizer
-
-    worded = b"\n".join(line for line in content[:200_000].splitlines() if not line.isascii())
-    best = charset_normalizer.from_bytes(worded, cp_isolation=_CODE_PAGES).best()
-    return "cp1252" if best is None else best.encoding
 
 
 def _split(lines: Sequence[str], delimiter: str) -> list[list[str]]:
@@ -107,10 +68,36 @@ def _joined(lines: list[str]) -> list[tuple[int, str]]:
     return numbered
 
 
-def read_text(source: str, content: bytes, encoding: str | None) -> Table:
-    """The table in a text file."""
-    text, encoding = decode(source, content, encoding)
-    lines = [(number, line) for number, line in _joined(re.split(r"\r*\n|\r", text)) if line.strip()]
+def read_text(source: str, content: bytes, encoding: str | None, names: Sequence[str] = ()) -> list[Table]:
+    """The table in a text file; in LabVIEW's, one for each measurement."""
+    decoded = decode(source, content, encoding, names)
+    lines = [(number, line) for number, line in _joined(re.split(r"\r*\n|\r", decoded.text)) if line.strip()]
+    tables = read_lvm(source, lines) if decoded.text.startswith("LabVIEW Measurement") else []
+    tables = tables or [_read_lines(source, lines)]
+    return [
+        dataclasses.replace(
+            each, notes=(f"Text in {decoded.encoding}.", *each.notes), warnings=(*decoded.warnings, *each.warnings)
+        )
+        for each in tables
+    ]
+
+
+def _read_lines(source: str, lines: list[tuple[int, str]]) -> Table:
+    """A table of named fields or of delimited cells. A terminal's stamps before the lines become a last column."""
+    sample = [line for _, line in take_sample(lines)]
+    stamps = {}
+    if 2 * sum(bool(_LINE_STAMP.match(line)) for line in sample) > len(sample):
+        stamps = {number: match[1] or match[2] for number, line in lines if (match := _LINE_STAMP.match(line))}
+        lines = [(number, _LINE_STAMP.sub("", line, 1) if number in stamps else line) for number, line in lines]
+        lines = [(number, line) for number, line in lines if line.strip()]
+    table = read_named_fields(source, lines) if has_named_fields(lines) else _read_delimited(source, lines)
+    if not stamps:
+        return table
+    received = Column("received", [stamps.get(number, "") for number in table.lines or ()])
+    return dataclasses.replace(table, columns=(*table.columns, received))
+
+
+def _read_delimited(source: str, lines: list[tuple[int, str]]) -> Table:
     stated = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0][1].strip(" "), re.I) if lines else None
     plain = [row for row in lines[bool(stated) :] if not _COMMENT.match(row[1])]
     if not plain:
@@ -129,9 +116,7 @@ def read_text(source: str, content: bytes, encoding: str | None) -> Table:
     if delimiter == " ":
         rows, comments = (_respaced(each, dict(lines), len(rows[-1][1])) for each in (rows, comments))
     table = build_table(source, rows, comments, delimiter)
-    return dataclasses.replace(
-        table, notes=(f"Text in {encoding}, separated by {_NAMES.get(delimiter, repr(delimiter))}.", *table.notes)
-    )
+    return dataclasses.replace(table, notes=(f"Separated by {_NAMES.get(delimiter, repr(delimiter))}.", *table.notes))
 
 
 def _respaced(rows: list[Row], lines: dict[int, str], width: int) -> list[Row]:

@@ -1,0 +1,240 @@
+"""Choosing a log's sample time from all the evidence in it.
+
+Each signal takes the candidates nearest to it: those in its own struct or group before those further out. The most
+direct of them leads, and the others confirm it, supply its unit or contradict it. What stays open becomes a question.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsylv.core import InputError
+
+from ._clock import Clock, judge
+from ._readings import Candidate, Rank, Reading, agree
+from ._settings import list_stated
+from ._table import Table
+from ._time_columns import list_time_columns, read_time_column
+from ._words import split_words
+
+# A clock with more than this share of faults, such as a PC's stamps on bursts from a serial port, tells no sample time.
+_IRREGULAR = 0.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Timing:
+    """When the rows of a log were taken.
+
+    Attributes:
+        dt, origin: In seconds, and where that came from; `None` if the log does not say.
+        column, times, clock: The time column, if there is one. Without `dt`, it is in samples.
+        question: What the user must say before the log can be used.
+        used: The columns that speak of the time, and so are not signals.
+    """
+
+    dt: float | None = None
+    origin: str | None = None
+    column: int | None = None
+    times: np.ndarray | None = None
+    clock: Clock | None = None
+    question: str = ""
+    warnings: tuple[str, ...] = ()
+    used: frozenset[int] = frozenset()
+
+
+def find_timing(table: Table, taken: Sequence[int], time: int | None, dt: float | None, decimal: str | None) -> Timing:
+    """The timing of the `taken` columns, or of all if there are none, given the user's `time` column and `dt`."""
+    if time is not None:
+        return _follow_column(table, time, dt, decimal)
+    if dt is None:
+        return _search(table, taken, decimal)[0]
+    try:
+        own, candidates = _search(table, taken, decimal)
+    except InputError:
+        own, candidates = Timing(), []
+    return Timing(dt, "the dt given", warnings=_compare_with_given(candidates, dt), used=own.used)
+
+
+def _follow_column(table: Table, time: int, dt: float | None, decimal: str | None) -> Timing:
+    candidate = read_time_column(table, time, decimal)
+    if dt is None:
+        stated = [each for each in list_stated(table, [time], decimal)[0] if each.scope == candidate.scope]
+        timing = _settle([candidate, *(each for each in stated if candidate.match(each.readings[0].dt))])
+        return dataclasses.replace(timing, used=frozenset([time]))
+    reading = candidate.match(dt)
+    if reading is None:
+        raise InputError(
+            f"{table.source}: dt is {dt:g}, but the time column steps by {candidate.list_readings()}. Pass only one "
+            "of them."
+        )
+    return dataclasses.replace(_adopt(candidate, reading), dt=dt, origin="the dt given", used=frozenset([time]))
+
+
+def _compare_with_given(candidates: Sequence[Candidate], dt: float) -> tuple[str, ...]:
+    """A warning if the log's own time says something that the user's `dt` hides."""
+    sure = [each for each in candidates if each.rank < Rank.GUESSED]
+    if sure and not any(each.match(dt) for each in candidates):
+        return (f"dt is {dt:g} s as given, but {sure[0].label} gives {sure[0].list_readings()}.",)
+    clocks = [reading.clock for each in sure if (reading := each.match(dt)) and reading.clock]
+    if count := min((len(clock.faults) for clock in clocks), default=0):
+        return (f"dt is given, so the rows are taken as evenly spaced; but the log's time is not, at {count} of them.",)
+    return ()
+
+
+def _search(table: Table, taken: Sequence[int], decimal: str | None) -> tuple[Timing, list[Candidate]]:
+    """The timing that the log itself gives, and the candidates that belong to the signals."""
+    stated, stated_hints = list_stated(table, taken, decimal)
+    skipped = {*taken, *(each.column for each in stated if each.column is not None)}
+    timed, hints, errors = list_time_columns(table, skipped, decimal)
+    candidates = [*timed, *stated]
+    used = frozenset(each.column for each in candidates if each.column is not None)
+    signals = taken or [index for index, each in enumerate(table.columns) if index not in used and len(each.cells)]
+    groups = {nearest: index for index in reversed(signals) if (nearest := _find_nearest(table, index, candidates))}
+    if not any(each.rank < Rank.GUESSED for group in groups for each in group):
+        for index, error in errors.items():
+            if any(_fits(table, index, signal) for signal in signals):
+                raise error
+    if not groups:
+        hints += [*stated_hints, *(f"{each.label} gives {each.list_readings()}" for each in candidates)]
+        listed = "; ".join(list(dict.fromkeys(hints))[:4])
+        warning = f"no sample time was found for these signals, so time is in samples. But {listed}. Pass time= or dt."
+        return Timing(warnings=(warning,) if hints else ()), []
+    timings = {index: _settle(_drop_doubts(table, index, group)) for group, index in groups.items()}
+    timing = _reconcile(table, timings)
+    return dataclasses.replace(timing, used=used), [each for group in groups for each in group]
+
+
+def _fits(table: Table, time: int, signal: int) -> bool:
+    """Whether a time column is as long as a signal; either may have one sample more, as states do."""
+    return abs(len(table.columns[time].cells) - len(table.columns[signal].cells)) <= 1
+
+
+def _shares_name(table: Table, signal: int, candidate: Candidate) -> bool:
+    return bool(candidate.qualifiers.intersection(split_words(table.columns[signal].name)))
+
+
+def _find_nearest(table: Table, signal: int, candidates: Sequence[Candidate]) -> tuple[Candidate, ...]:
+    """The candidates that belong to a signal: in its innermost struct, and named after it if any is."""
+    scope = table.columns[signal].scope
+    fitting = [
+        each
+        for each in candidates
+        if scope[: len(each.scope)] == each.scope and (each.column is None or _fits(table, each.column, signal))
+    ]
+
+    def is_shadowed(candidate: Candidate) -> bool:
+        """In `Time, CH1, Time, CH2`, each channel's time is the last one before it."""
+        twins = [each.column for each in fitting if each.label == candidate.label and each.column is not None]
+        return len(twins) > 1 and candidate.column != max((each for each in twins if each < signal), default=twins[0])
+
+    def closeness(candidate: Candidate) -> tuple[int, bool]:
+        return len(candidate.scope), _shares_name(table, signal, candidate)
+
+    nearest = max(map(closeness, fitting), default=None)
+    return tuple(each for each in fitting if closeness(each) == nearest and not is_shadowed(each))
+
+
+def _drop_doubts(table: Table, signal: int, group: Sequence[Candidate]) -> list[Candidate]:
+    """`Ts_fast` is beyond doubt the sample time of `u_fast`."""
+    return [
+        dataclasses.replace(each, doubt="")
+        if each.readings[0].counts is None and _shares_name(table, signal, each)
+        else each
+        for each in group
+    ]
+
+
+def _settle(candidates: Sequence[Candidate]) -> Timing:
+    """The timing from candidates that all belong to the same signals."""
+    lead, *others = _put_in_order(candidates)
+    witnesses = [each.readings[0].dt for each in others if len(each.readings) == 1 and each.irregularity < _IRREGULAR]
+    confirmed = next(filter(None, map(lead.match, witnesses)), None)
+    if lead.irregularity >= _IRREGULAR and (stated := _find_stated_average(lead, others)):
+        warning = f"{lead.label} is uneven, but agrees with {stated.label} on average. The rows are taken as even."
+        return dataclasses.replace(_adopt(stated, stated.readings[0]), warnings=(warning,))
+    if confirmed is None and len(lead.readings) > 1:
+        return _ask_which_reading(lead)
+    reading = confirmed or lead.readings[0]
+    rivals = [
+        each for each in others if max(each.irregularity, lead.irregularity) < _IRREGULAR and not each.match(reading.dt)
+    ]
+    warnings = [lead.doubt] if lead.doubt and not confirmed else []
+    for rival in rivals:
+        both = f"{lead.label} gives dt = {reading.dt:.6g} s, but {rival.label} gives {rival.list_readings()}"
+        unsure = lead.fallbacks and not confirmed and lead.readings[0].counts is not None and rival.rank < Rank.GUESSED
+        if rival.rank == lead.rank or unsure:
+            return Timing(question=f"{both}. Say which is right: pass time= or dt.")
+        warnings.append(f"{both}. The first is used; if that is wrong, pass dt.")
+    if not lead.irregularity:
+        warnings += _warn_of_gaps(lead, [each for each in others if each not in rivals])
+    return _adopt(lead, reading, warnings)
+
+
+def _put_in_order(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """The leading candidate first: a steady column before an erratic one, then by rank, then the evenest."""
+    steady = any(each.rank <= Rank.TIMELIKE and each.irregularity < _IRREGULAR for each in candidates)
+    sure = [each.readings[0].dt for each in candidates if each.rank == Rank.STATED]
+
+    def order(candidate: Candidate) -> tuple[bool, int, float, bool]:
+        clock = candidate.readings[0].clock
+        # A guessed column that a stated sample time bears out leads, so that its gaps are seen.
+        borne_out = clock is not None and any(map(candidate.match, sure))
+        rank = min(candidate.rank, Rank.TIMELIKE) if borne_out else candidate.rank
+        coarse = clock is not None and clock.resolution > 0
+        return steady and (candidate.irregularity >= _IRREGULAR or coarse), rank, candidate.irregularity, clock is None
+
+    return sorted(candidates, key=order)
+
+
+def _find_stated_average(lead: Candidate, others: Sequence[Candidate]) -> Candidate | None:
+    """A stated sample time that an uneven column keeps to on average, as stamps do that were added on receipt."""
+    times = lead.readings[0].times
+    if times is None:
+        return None
+    average = (times[-1] - times[0]) / (len(times) - 1)
+    return next((each for each in others if each.rank == Rank.STATED and agree(average, each.readings[0].dt)), None)
+
+
+def _warn_of_gaps(lead: Candidate, others: Sequence[Candidate]) -> list[str]:
+    """A device's own count runs on evenly through a pause that the wall clock beside it shows."""
+    for other in others:
+        clock = other.readings[0].clock
+        gaps = [words for kind, words in clock.faults.values() if kind == "gap"] if clock else []
+        if gaps and other.irregularity < _IRREGULAR:
+            return [f"{lead.label} is even and is used, but in {other.label} {gaps[0]}. To use that one, pass time=."]
+    return []
+
+
+def _adopt(candidate: Candidate, reading: Reading, warnings: Sequence[str] = ()) -> Timing:
+    clock = reading.clock
+    if clock is None:
+        return Timing(reading.dt, candidate.describe(reading), warnings=tuple(warnings))
+    return Timing(clock.dt, candidate.describe(reading), candidate.column, reading.times, clock, "", tuple(warnings))
+
+
+def _ask_which_reading(candidate: Candidate) -> Timing:
+    question = f"{candidate.label} gives a dt of {candidate.list_readings()}. Say which: pass dt."
+    first = candidate.readings[0]
+    if not candidate.is_counter or first.times is None:
+        return Timing(column=candidate.column, question=question)
+    samples = first.times / first.dt
+    warning = f"{question} Until then, time is in samples."
+    return Timing(None, None, candidate.column, samples, judge(samples, unit="samples"), warnings=(warning,))
+
+
+def _reconcile(table: Table, timings: dict[int, Timing]) -> Timing:
+    """One timing for signals that each have their own: they must agree, and the most faulty clock speaks for all."""
+    if asking := next((each for each in timings.values() if each.question), None):
+        return asking
+    known = sorted((index, each.dt, each.origin) for index, each in timings.items() if each.dt)
+    for index, dt, origin in known[1:]:
+        if not agree(dt, known[0][1]):
+            one, other = (table.columns[each].name or f"column {each + 1}" for each in (known[0][0], index))
+            return Timing(
+                question=f"{one!r} is sampled every {known[0][1]:.6g} s, by {known[0][2]}, but {other!r} every "
+                f"{dt:.6g} s, by {origin}. Choose signals of one rate, or pass dt."
+            )
+    worst = max(timings.values(), key=lambda each: len(each.clock.faults) if each.clock else -1)
+    warnings = dict.fromkeys(warning for each in timings.values() for warning in each.warnings)
+    return dataclasses.replace(worst, warnings=tuple(warnings))
