@@ -78,19 +78,27 @@ def _columns(log: Log, decimal: str | None) -> dict[int, np.ndarray]:
     return columns
 
 
+def _describe_values(values: np.ndarray) -> str:
+    values = values[np.isfinite(values)]
+    return f"from {values.min():.6g} to {values.max():.6g}" if np.ptp(values) else f"constant at {values[0]:.6g}"
+
+
+def _describe_other(log: Log, index: int) -> str:
+    """What a column is that is no signal."""
+    if index in log.timing.used:
+        return "the time" if index == log.timing.column else "about the time"
+    try:
+        parse_numbers(log.table, index, None)
+    except InputError as error:
+        return "formulas with no stored values" if "no stored value" in str(error) else "not numbers"
+    return log.table.columns[index].problem or "empty"
+
+
 def _describe(log: Log, columns: dict[int, np.ndarray]) -> list[tuple[str, str]]:
     table, faults = log.table, log.faults()
     rows = [("file", f"{table.source}: {log.length:,} rows. {' '.join(table.notes)}")]
     for index, column in enumerate(table.columns[:60]):
-        if index in columns:
-            values = columns[index][np.isfinite(columns[index])]
-            content = (
-                f"from {values.min():.6g} to {values.max():.6g}" if np.ptp(values) else f"constant at {values[0]:.6g}"
-            )
-        else:
-            content = (
-                "the time" if index == log.timing.column else "a time" if index in log.timing.used else "no signal"
-            )
+        content = _describe_values(columns[index]) if index in columns else _describe_other(log, index)
         role = "".join(f", {name[:-1]}" for name, indices in log.roles.items() if index in indices)
         rows.append(
             (

@@ -55,8 +55,8 @@ _QUANTITIES = _listed(
     "distance depth height level angle frequency freq f wavelength ramp setpoint sp ref reference r input u output y "
     "voltage current speed temperature temp pressure force flow strain displacement spannung strom weg sollwert druck "
     "tension courant consigne corriente tensão posición napětí proud teplota napięcie prąd feszültség gerilim akım "
-    "sıcaklık hız giriş çıkış напряжение ток скорость температура давление вход выход τάση ρεύμα ταχύτητα 电压 电流 速度 "
-    "温度 位置 压力 流量 输入 输出 序号 電壓 電流 溫度 輸入 輸出 電圧 入力 出力 番号 전압 전류 속도 온도 입력 출력"
+    "sıcaklık hız giriş çıkış напряжение ток скорость температура давление вход выход τάση ρεύμα ταχύτητα 电压 电流 "
+    "速度 温度 位置 压力 流量 输入 输出 序号 電壓 電流 溫度 輸入 輸出 電圧 入力 出力 番号 전압 전류 속도 온도 입력 출력"
 )
 CLOCK_FORMAT = re.compile(
     r"(?<![a-z])(?:d+[:. ])?(?:h+[:.]?m+(?:in)?(?:[:.]?s+)?|m+(?:in)?[:.]s+(?:ec)?|mmss)(?![a-z])"

@@ -9,8 +9,6 @@ import pytest
 
 import jaxsylv as js
 
-pytestmark = pytest.mark.short
-
 K = np.arange(90)
 U, Y = np.round(np.sin(K**2), 3), np.round(np.cos(K**3), 3)
 

@@ -15,8 +15,6 @@ import scipy.io
 import jaxsylv as js
 from truth import outside
 
-pytestmark = pytest.mark.short
-
 K = np.arange(60)
 U, Y = np.round(np.sin(K**2), 3), np.round(np.cos(K**3), 3)
 
@@ -63,20 +61,20 @@ TEXTS = {
     "Rigol, empty time": ("Time(s),CH1(V),CH2(V),t0 = -5e-2s, tInc = 2e-03,\n" + lines(",{u},{y},,"), "CH1", "CH2"),
     "Tektronix TDS": (tektronix(("CH1", U), ("CH3", Y)), "CH1", "CH3"),
     "Tektronix MSO": (
-        "Model,MSO54\nHorizontal Units,s\nHorizontal Scale,0.01\nSample Interval,2e-3\nRecord Length,60\nVertical Units,V,V\nVertical Scale,1,2\nLabel,,\nTIME,CH1,CH2\n"
-        + lines("{t},{u},{y}"),
+        "Model,MSO54\nHorizontal Units,s\nHorizontal Scale,0.01\nSample Interval,2e-3\nRecord Length,60\n"
+        "Vertical Units,V,V\nVertical Scale,1,2\nLabel,,\nTIME,CH1,CH2\n" + lines("{t},{u},{y}"),
         "CH1",
         "CH2",
     ),
     "Siglent": (
-        "Record Length,Analog:60\nSample Interval,CH1:2E-03 CH2:2E-03\nVertical Units,CH1:V CH2:V\nSource,CH1,CH2\nSecond,Value,Value\n"
-        + lines("{t},{u},{y}"),
+        "Record Length,Analog:60\nSample Interval,CH1:2E-03 CH2:2E-03\nVertical Units,CH1:V CH2:V\n"
+        "Source,CH1,CH2\nSecond,Value,Value\n" + lines("{t},{u},{y}"),
         "CH1",
         "CH2",
     ),
     "Yokogawa": (
-        '"Model","DLM"\n"BlockNumber",1,1\n"TraceName","CH1 ","CH2 "\n"BlockSize",60,60\n"VUnit","V","V"\n"SampleRate",500,500\n"HResolution",2e-3,2e-3\n"HOffset",0,0\n"HUnit","s","s"\n'
-        + lines(",{u},{y}"),
+        '"Model","DLM"\n"BlockNumber",1,1\n"TraceName","CH1 ","CH2 "\n"BlockSize",60,60\n"VUnit","V","V"\n'
+        '"SampleRate",500,500\n"HResolution",2e-3,2e-3\n"HOffset",0,0\n"HUnit","s","s"\n' + lines(",{u},{y}"),
         "CH1",
         "CH2",
     ),
@@ -87,8 +85,8 @@ TEXTS = {
     ),
     "Rohde & Schwarz": ("in s,C1 in V,C2 in V\n" + lines("{t},{u},{y}"), "C1", "C2"),
     "WaveForms": (
-        "#Date Time: 2024-01-01 10:00:00.123\n#Sample rate: 500Hz\n#Samples: 60\n#Trigger: Level: 0 V\n\nTime (s),Channel 1 (V),Channel 2 (V)\n"
-        + lines("{t},{u},{y}"),
+        "#Date Time: 2024-01-01 10:00:00.123\n#Sample rate: 500Hz\n#Samples: 60\n#Trigger: Level: 0 V\n\n"
+        "Time (s),Channel 1 (V),Channel 2 (V)\n" + lines("{t},{u},{y}"),
         "Channel 1",
         "Channel 2",
     ),

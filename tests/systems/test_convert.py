@@ -8,8 +8,6 @@ import scipy.signal
 import jaxsylv as js
 from truth import matrices
 
-pytestmark = pytest.mark.short
-
 
 def test_no_timebase_is_discrete_as_python_control_simulates_it(rng):
     system, u = control.ss(0.5, 1, 1, 0, None), rng.standard_normal(20)
