@@ -20,10 +20,12 @@ import numpy as np
 import typer
 
 import jaxsylv
-from jaxsylv.core import InputError, JaxsylvError, JaxsylvWarning, atomic_write, keep_programs_in
+from jaxsylv.core import InputError, JaxsylvError, JaxsylvWarning, atomic_write
 from jaxsylv.data import Record, as_records
 from jaxsylv.io import FORMAT_VERSION, encode, plain, read_record
 from jaxsylv.systems import StateSpace
+
+from ._cache import use_compilation_cache as _use_compilation_cache
 
 _CONTROLLERS = [f"{stem}.{suffix}" for stem in ("controller", "observer") for suffix in ("npz", "mat", "c")]
 _RESULTS = ("summary.json", "model.npz", "model.mat", *_CONTROLLERS, "samples.npz")
@@ -93,10 +95,10 @@ class Session:
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
         jax.config.update("jax_enable_x64", True)
-        _use_compilation_cache()
         with warnings.catch_warnings(record=True) as self._caught:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", JaxsylvWarning)
+            _use_compilation_cache()
             try:
                 yield
             except (JaxsylvError, MemoryError) as error:
@@ -218,15 +220,6 @@ def listing(values: Any, most: int = 12) -> str:
     upper = sorted(values[values.imag >= 0], key=lambda value: -abs(value))
     words = [f"{value.real:.4g}" + (f" ± {value.imag:.4g}i" if value.imag > 1e-12 else "") for value in upper]
     return ", ".join(words[:most]) + (", …" if len(words) > most else "")
-
-
-def _use_compilation_cache() -> None:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.path.join(home, "jaxsylv")
-    jax.config.update("jax_compilation_cache_dir", folder)
-    if "://" not in folder:
-        keep_programs_in(Path(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 def _rendered(figure: Any) -> bytes:
