@@ -8,7 +8,7 @@ import dataclasses
 import queue
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
 import equinox as eqx
@@ -29,16 +29,19 @@ from jaxsylv.core import (
     cores,
     hot_kernel,
     in_any_thread,
+    interruptible,
     one_thread,
     progress_bar,
 )
 
 from ._checkpoint import Checkpoint, digest
 from ._model import Source, as_key
-from ._processes import Exchange
+from ._processes import Exchange, failing_together, refuse_disagreement
 from ._tally import Tally
 
-_BLOCKS = 256
+# A long study has about this many blocks, and any study enough that each worker saves this often.
+_BLOCKS, _SAVES = 256, 8
+_SECONDS_BETWEEN_CHECKS = 1.0
 _CACHE_BYTES = 3e6
 _MOST_SAMPLE_BYTES = 2**34
 
@@ -88,6 +91,7 @@ class Plan:
         """A device for each host thread. XLA spreads small operations poorly, so a CPU gets a thread per core."""
         return list(self.devices) * (max(min(cores(), 32) // len(self.devices), 1) if self.on_cpu else 2)
 
+    @failing_together()
     def sizes(self, trial_bytes: float, most_batch: int, batches: int) -> tuple[int, int]:
         """The trials in a batch and in a chunk, for trials that need this much working memory each."""
         budget = self.memory / len(self.workers) * (1 if self.on_cpu else len(self.devices))
@@ -104,7 +108,21 @@ class Plan:
             return -(-self.chunk // count), -(-self.chunk // count) * count
         return min(batch, whole), min(batch * (batches if self.on_cpu else 1), whole)
 
+    def divide(self, batch: int, size: int, processes: int) -> tuple[int, int, int]:
+        """The trials in a batch, a chunk and a block.
 
+        Memory may allow one chunk to hold the whole study. Unless the user chose it, it is cut down until every worker
+        of every process has a block, and with a checkpoint has several.
+        """
+        shares = processes * len(self.workers) * (1 if self.checkpoint is None else _SAVES)
+        if self.chunk is None:
+            size = min(size, 2 ** int(np.log2(max(self.trials / shares, 1))))
+            batch = min(batch, size)
+            size -= size % batch
+        return batch, size, size * max(self.trials // (size * max(_BLOCKS, _SAVES * shares)), 1)
+
+
+@failing_together()
 def make_plan(
     trials: int,
     key: Any,
@@ -143,87 +161,154 @@ def run_traced(job: Job, plan: Plan, batch: int) -> tuple[Any, Array]:
     return jax.tree.map(lambda leaf: leaf[: plan.trials], results)
 
 
+@failing_together()
 def run(job: Job, plan: Plan, batch: int, size: int, shapes: Any, settings: Callable[[], dict[str, Any]]) -> Tally:
     """Run the trials, whose results have these `shapes`. `settings` describes what else sets the study apart."""
+    _check_room(plan, shapes)
+    batch, size, block = plan.divide(batch, size, jax.process_count())
+    workers = _Workers(job, plan, batch, size)
+    exchange = Exchange() if jax.process_count() > 1 else None
+    described = settings() | _describe(job, plan, shapes) if exchange or plan.checkpoint is not None else {}
+    with one_thread(), interruptible():
+        if exchange is not None:
+            exchange.agree_on(described)
+            _compare_first_trials(exchange, workers, shapes)
+        store, block = _open_checkpoint(plan.checkpoint, described, block, exchange)
+        blocks = -(-plan.trials // block)
+        mine = {
+            index: range(index * block, min((index + 1) * block, plan.trials))
+            for index in range(jax.process_index(), blocks, jax.process_count())
+        }
+        done = {} if store is None else _resume(store, mine, workers, shapes)
+        done = _run_blocks(workers, mine, done, store, exchange)
+    done = done if exchange is None else exchange.share(done, blocks)
+    return Tally.join([done.pop(index) for index in range(blocks)])
+
+
+class _Workers:
+    """This process's devices, each with a copy of the job. Any thread may ask for trials, and gets an idle device."""
+
+    def __init__(self, job: Job, plan: Plan, batch: int, size: int) -> None:
+        self.plan, self.stop = plan, threading.Event()
+        self._job, self._batch, self._size = job, batch, size
+        self._placed: dict[Any, Any] = {}
+        self._locks = {device: threading.Lock() for device in plan.devices}
+        self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for device in plan.workers:
+            self._idle.put(device)
+
+    def compute(self, trials: range) -> Tally:
+        """The tally of consecutive trials."""
+        device, keep, parts = self._idle.get(), self.plan.keep_samples, []
+        try:
+            for start in trials[:: self._size]:
+                if self.stop.is_set():
+                    raise InterruptedError
+                chunk = jax.device_get(self._start_chunk(device, start))
+                *leaves, statuses = (leaf[: trials.stop - start] for leaf in jax.tree.leaves(chunk))
+                parts.append(Tally.of(leaves, statuses.astype(np.int8), keep))
+                parts = parts if keep else [Tally.join(parts)]
+        finally:
+            self._idle.put(device)
+        return Tally.join(parts)
+
+    def _start_chunk(self, device: Any, start: int) -> tuple[Any, Array]:
+        rest = np.asarray(start, np.uint32), self._batch, self._size
+        with self._locks[device]:  # Or every thread would compile it for itself.
+            if device not in self._placed:
+                arrays, static = eqx.partition((self._job, self.plan.key), eqx.is_array)
+                placed = eqx.combine(jax.device_put(arrays, device), static)
+                run_chunk.lower(*placed, *rest).compile()  # type: ignore[attr-defined]
+                self._placed[device] = placed
+        return run_chunk(*self._placed[device], *rest)
+
+
+def _run_blocks(
+    workers: _Workers,
+    mine: dict[int, range],
+    done: dict[int, Tally],
+    store: Checkpoint | None,
+    exchange: Exchange | None,
+) -> dict[int, Tally]:
+    """All of this process's blocks. Those not yet `done` run on a thread per worker, and are saved as they finish."""
+
+    def finish(index: int) -> tuple[int, Tally]:
+        tally = workers.compute(mine[index])
+        if store is not None:
+            store.save(index, tally)
+        return index, tally
+
+    plan, done = workers.plan, dict(done)
+    with progress_bar("Trials", len(mine), plan.progress) as show, ThreadPoolExecutor(len(plan.workers)) as pool:
+        try:
+            running = {pool.submit(in_any_thread(finish), index) for index in mine if index not in done}
+            while running:
+                finished, running = wait(running, _SECONDS_BETWEEN_CHECKS, FIRST_COMPLETED)
+                done.update(future.result() for future in finished)
+                show(len(done))
+                if exchange is not None:
+                    exchange.check_others()
+        finally:
+            workers.stop.set()
+    return done
+
+
+def _check_room(plan: Plan, shapes: Any) -> None:
     kept = plan.trials * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
     if plan.keep_samples and kept > _MOST_SAMPLE_BYTES:
         raise InputError(
             f"The samples of {plan.trials:,} trials would take {kept / 2**30:.0f} GiB, over the limit of "
             f"{_MOST_SAMPLE_BYTES // 2**30}. Pass keep_samples=False to keep the summary alone, or run fewer trials."
         )
-    block, store, exchange = size * -(-plan.trials // (size * _BLOCKS)), None, None
-    if plan.checkpoint is not None or jax.process_count() > 1:
-        source, noise = job.source, job.source.noise
-        described = settings() | {
-            "the record": digest(source.records),
-            "the noise": digest(
-                (noise, noise.kind, noise.colour, noise.sampler is None, source.plant, bool(source.fresh_inputs))
-            ),
-            "the key": digest(plan.key),
-            "trials": plan.trials,
-            "keep_samples": plan.keep_samples,
-            "the shape of the result": str([(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(shapes)]),
-        }
-        if plan.checkpoint is not None and jax.process_index() == 0:
-            block = Checkpoint(plan.checkpoint, described, block).block
-        if jax.process_count() > 1:
-            exchange = Exchange(digest(sorted(map(str, described.items()))), block)
-            block = exchange.block
-        store = None if plan.checkpoint is None else Checkpoint(plan.checkpoint, described, block)
 
-    blocks = -(-plan.trials // block)
-    mine = range(jax.process_index(), blocks, jax.process_count())
-    placed = {
-        device: eqx.filter_shard((job, plan.key), jax.sharding.SingleDeviceSharding(device)) for device in plan.devices
+
+def _describe(job: Job, plan: Plan, shapes: Any) -> dict[str, Any]:
+    """What a checkpoint, or another process, must have in common with this study. It is part of the stored format."""
+    source, noise = job.source, job.source.noise
+    return {
+        "the record": digest(source.records),
+        "the noise": digest(
+            (noise, noise.kind, noise.colour, noise.sampler is None, source.plant, bool(source.fresh_inputs))
+        ),
+        "the key": digest(plan.key),
+        "trials": plan.trials,
+        "keep_samples": plan.keep_samples,
+        "the shape of the result": str([(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(shapes)]),
     }
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in plan.workers:
-        idle.put(device)
-    stop = threading.Event()
-
-    def compute(index: int) -> Tally:
-        device, end, parts = idle.get(), min((index + 1) * block, plan.trials), []
-        try:
-            for start in range(index * block, end, size):
-                if stop.is_set():
-                    raise InterruptedError
-                results, statuses = run_chunk(*placed[device], np.asarray(start, np.uint32), batch, size)
-                leaves = [np.asarray(leaf)[: end - start] for leaf in jax.tree.leaves(results)]
-                parts.append(Tally.of(leaves, np.asarray(statuses, np.int8)[: end - start], plan.keep_samples))
-                parts = parts if plan.keep_samples else [Tally.join(parts)]
-        finally:
-            idle.put(device)
-        return Tally.join(parts)
-
-    def finish(index: int) -> tuple[int, Tally]:
-        tally = compute(index)
-        if store is not None:
-            store.save(index, tally)
-        return index, tally
-
-    done = {} if store is None else {index: tally for index in mine if (tally := store.load(index)) is not None}
-    with one_thread(), progress_bar("Trials", len(mine), plan.progress) as show:
-        # A function has no fingerprint, so a stored block is run again to see that the study is still the same.
-        if store is not None and done and not _agree(done[min(done)], compute(min(done))):
-            raise store.refusal("what the study computes")
-        todo = [index for index in mine if index not in done]
-        for device in plan.devices if todo else []:  # Or every thread would compile it for itself.
-            run_chunk.lower(*placed[device], np.zeros((), np.uint32), batch, size).compile()  # type: ignore[attr-defined]
-        with ThreadPoolExecutor(len(plan.workers)) as pool:
-            try:
-                for future in as_completed([pool.submit(in_any_thread(finish), index) for index in todo]):
-                    done |= [future.result()]
-                    show(len(done))
-            finally:
-                stop.set()
-    done = done if exchange is None else exchange.share(done, blocks)
-    return Tally.join([done.pop(index) for index in range(blocks)])
 
 
-def _agree(stored: Tally, fresh: Tally) -> bool:
-    count = max(stored.counts[Status.OK], 1)
-    return np.array_equal(stored.counts, fresh.counts) and all(
-        np.all(np.abs(one - other) <= 1e-4 * np.sqrt(squares / count) + 1e-9 * np.abs(one))
-        and np.allclose(squares, again, rtol=1e-3, atol=1e-18 * count * np.max(np.abs(one), initial=0) ** 2)
-        for one, other, squares, again in zip(stored.means, fresh.means, stored.squares, fresh.squares, strict=True)
-    )
+def _compare_first_trials(exchange: Exchange, workers: _Workers, shapes: Any) -> None:
+    """A function has no fingerprint, so all processes run the same few trials to see that theirs are the same."""
+    mine = dataclasses.replace(workers.compute(range(min(workers.plan.trials, 8))), samples=None, statuses=None)
+    first, *others = map(Tally.from_bytes, exchange.gather("first trials", mine.to_bytes()))
+    for rank, theirs in enumerate(others, 1):
+        if not first.agrees_with(theirs, _bound_rounding(shapes)):
+            raise refuse_disagreement(f"what the study computes differs between processes 0 and {rank}")
+
+
+def _open_checkpoint(
+    folder: PathLike | None, described: dict[str, Any], block: int, exchange: Exchange | None
+) -> tuple[Checkpoint | None, int]:
+    """The checkpoint, and the trials in a block: as process 0 has stored them, or else as it would choose."""
+    if folder is not None and jax.process_index() == 0:
+        block = Checkpoint(folder, described, block).block
+    if exchange is not None:
+        block = int(exchange.broadcast("block", str(block).encode()))
+    store = None if folder is None else Checkpoint(folder, described, block)
+    if store is not None and store.block != block:
+        raise store.refusal("the size of its blocks, which process 0 sets,")
+    return store, block
+
+
+def _resume(store: Checkpoint, mine: dict[int, range], workers: _Workers, shapes: Any) -> dict[int, Tally]:
+    """The stored blocks. A function has no fingerprint, so one is run again to see that the study is still the same."""
+    done = {index: tally for index in mine if (tally := store.load(index)) is not None}
+    if done and not done[min(done)].agrees_with(workers.compute(mine[min(done)]), _bound_rounding(shapes)):
+        raise store.refusal("what the study computes")
+    return done
+
+
+def _bound_rounding(shapes: Any) -> float:
+    """The share by which another device or batch size may change a result."""
+    floats = [leaf.dtype for leaf in jax.tree.leaves(shapes) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return max([1e-9, *(100 * float(jnp.finfo(dtype).eps) for dtype in floats)])

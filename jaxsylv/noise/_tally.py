@@ -55,6 +55,22 @@ class Tally:
         samples = [np.concatenate(leaves) for leaves in zip(*(part.samples or [] for part in parts), strict=True)]
         return cls(counts, means, squares, samples, np.concatenate([np.asarray(part.statuses) for part in parts]))
 
+    def agrees_with(self, other: "Tally", rounding: float) -> bool:
+        """Whether these could be the same trials: alike to a tiny share of their spread, or to `rounding`."""
+        count = max(self.counts[Status.OK], 1)
+        return np.array_equal(self.counts, other.counts) and all(
+            np.all(np.abs(mean - their_mean) <= 1e-4 * np.sqrt(squares / count) + rounding * np.abs(mean))
+            and np.allclose(
+                np.sqrt(squares / count),
+                np.sqrt(their_squares / count),
+                rtol=5e-4,
+                atol=rounding * np.max(np.abs(mean), initial=0),
+            )
+            for mean, their_mean, squares, their_squares in zip(
+                self.means, other.means, self.squares, other.squares, strict=True
+            )
+        )
+
     def to_bytes(self) -> bytes:
         """An `.npz` archive."""
         arrays = {"counts": self.counts} | ({} if self.statuses is None else {"statuses": self.statuses})

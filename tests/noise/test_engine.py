@@ -1,7 +1,9 @@
+import json
 import shutil
 import socket
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.extend
@@ -11,6 +13,7 @@ import pytest
 import scipy.stats
 
 import jaxsylv as js
+from jaxsylv.noise._engine import Plan, _Workers
 from jaxsylv.noise._random import threefry
 from truth import output_of, record_of, run_python
 
@@ -128,11 +131,6 @@ def test_a_stored_checkpoint_of_format_1_resumes(tmp_path):
 STUDY = """
     import sys, jax, numpy as np
     jax.config.update("jax_enable_x64", True)
-    if len(sys.argv) > 3:
-        address = "127.0.0.1:" + sys.argv[3]
-        jax.config.update("jax_cpu_collectives_implementation", None)
-        options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
-        jax.distributed.initialize(address, 2, int(sys.argv[4]), **options)
     import jaxsylv as js
     record = js.Record(np.arange(4000.0), np.zeros(4000))
     options = {"noise": js.Noise(y=1), "trials": 20_000, "key": 3, "checkpoint": sys.argv[1]}
@@ -161,15 +159,102 @@ def test_a_killed_study_resumes_to_the_same_result(reference, tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "samples.npy"), reference)
 
 
-def test_two_processes_share_the_trials_and_each_gets_them_all(reference, tmp_path):
+PAIR = """
+    import json, sys, jax, numpy as np
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    folder, address, rank = sys.argv[1], "127.0.0.1:" + sys.argv[2], int(sys.argv[3])
+    options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
+    jax.distributed.initialize(address, 2, rank, **options)
+    import jaxsylv as js
+    from jaxsylv.noise._checkpoint import Checkpoint
+    record, own = js.Record(np.arange(4000.0), np.zeros(4000)), f"{folder}/own-{rank}"
+    usual = {"study": lambda each: each.y.sum(), "noise": js.Noise(y=1), "trials": 20_000, "key": 3}
+
+    def attempt(culprit, changes, **both):
+        try:
+            js.monte_carlo(record=record, **usual | both | (changes if rank == culprit else {}))
+        except (js.InputError, OSError) as error:
+            return str(error)
+
+    def lose_disk(*_):
+        raise OSError("The disk is gone")
+
+    errors = {
+        "settings": attempt(1, {"key": 4, "trials": 20_001}, checkpoint=own),
+        "function": attempt(1, {"study": lambda each: -each.y.sum()}),
+        "argument": attempt(1, {"trials": 0}),
+        "memory": attempt(0, {"memory": 10}),
+    }
+    np.save(f"{folder}/{rank}.npy", js.monte_carlo(record=record, checkpoint=own, **usual).samples)
+    errors["checkpoint"] = attempt(0, {"checkpoint": own}, key=5)
+    Checkpoint.load = lose_disk
+    errors["midway"] = attempt(1, {"checkpoint": f"{folder}/lost"}, trials=10**8, keep_samples=False, chunk=32)
+    print(json.dumps(errors))
+"""
+
+
+@pytest.fixture(scope="module")
+def pair(tmp_path_factory):
+    """The folder of two processes on loopback, and the errors that each met."""
+    folder = tmp_path_factory.mktemp("pair")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    processes = [run_python(STUDY, tmp_path / f"own-{rank}", tmp_path / f"{rank}.npy", port, rank) for rank in (0, 1)]
-    for rank, process in enumerate(processes):
-        output_of(process)
-        np.testing.assert_allclose(np.load(tmp_path / f"{rank}.npy"), reference, rtol=1e-9)
-        assert {int(path.stem[-5:]) % 2 for path in (tmp_path / f"own-{rank}").glob("block-*")} == {rank}
+    processes = [run_python(PAIR, folder, port, rank) for rank in (0, 1)]
+    try:
+        return folder, [json.loads(output_of(process)) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_two_processes_share_the_trials_and_each_gets_them_all(reference, pair):
+    for rank in (0, 1):
+        np.testing.assert_allclose(np.load(pair[0] / f"{rank}.npy"), reference, rtol=1e-9)
+        assert {int(path.stem[-5:]) % 2 for path in (pair[0] / f"own-{rank}").glob("block-*")} == {rank}
+
+
+@pytest.mark.parametrize(
+    ("case", "words"),
+    [
+        ("settings", "the key differs between processes 0 and 1; trials differs (20000 and 20001)"),
+        ("function", "what the study computes differs between processes 0 and 1"),
+        ("argument", "trials must be at least 1"),
+        ("memory", "Raise memory"),
+        ("checkpoint", "other settings: the key"),
+        ("midway", "The disk is gone"),
+    ],
+)
+def test_when_one_process_disagrees_or_fails_all_stop_and_say_why(case, words, pair):
+    assert all(words in errors[case] for errors in pair[1])
+
+
+@pytest.mark.parametrize("trials", [5, 1000, 65_537, 10**9])
+@pytest.mark.parametrize(("devices", "processes"), [(1, 1), (3, 1), (8, 1), (4, 128)])
+@pytest.mark.parametrize("checkpoint", [None, "folder"])
+def test_any_memory_leaves_blocks_for_every_gpu_and_for_regular_saves(trials, devices, processes, checkpoint):
+    plan = Plan(trials, None, 6e10, None, False, [SimpleNamespace(platform="gpu")] * devices, checkpoint, False)
+    batch, size, block = plan.divide(*plan.sizes(1e3, 128, 8), processes)
+    wanted = devices * processes * (16 if checkpoint else 2)
+    assert -(-trials // block) >= min(wanted, trials) and size % batch == block % size == 0
+    assert min(trials / wanted, 3e7) / 2 < batch <= 3e7
+
+
+def test_simulated_gpus_all_work_and_save_as_they_go(monkeypatch, tmp_path):
+    used, saved, start_chunk = [], [], _Workers._start_chunk
+
+    def watch(workers, device, start):
+        saved.append(len(list(tmp_path.glob("block-*"))))
+        chunk = start_chunk(workers, device, start)
+        used.extend(chunk[1].devices())
+        return chunk
+
+    wanted = draws(js.Noise(y=1))
+    monkeypatch.setattr(Plan, "on_cpu", False)
+    monkeypatch.setattr(_Workers, "_start_chunk", watch)
+    np.testing.assert_allclose(draws(js.Noise(y=1), memory=4e10, checkpoint=tmp_path), wanted, rtol=1e-12)
+    assert set(used) == set(jax.devices()) and len(used) >= 32 and max(saved) >= len(used) - 4
 
 
 @pytest.mark.parametrize(
