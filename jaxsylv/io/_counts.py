@@ -48,7 +48,9 @@ def parse_counts(table: Table, index: int, decimal: str | None) -> tuple[float, 
 def read_counts(label: str, start: float, seconds: Reading, heading: Heading) -> Candidate:
     """The readings of a column of numbers, from its first number and its reading as `seconds`."""
     if heading.seconds:
-        return Candidate(label, (seconds.rescale(heading.seconds),))
+        # No clock has run for centuries since 1970: such a header names the wrong unit.
+        instead = read_dated(start, seconds)[:1] if start * heading.seconds > 1e11 and start > 6e8 else ()
+        return Candidate(label, (seconds.rescale(heading.seconds), *instead))
     fallbacks, step = seconds.list_other_units(), seconds.dt
     if dated := read_dated(start, seconds):
         return Candidate(label, dated, fallbacks if len(dated) > 1 else ())

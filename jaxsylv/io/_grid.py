@@ -154,7 +154,8 @@ def build_table(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), 
     beside = [(line, shape.blank_data(cells)) for line, cells in body[:_ROWS_OF_SETTINGS]]
     above = [(line, shape.blank_data(cells) if cells is header else cells) for line, cells in rows[:start]]
     around = sorted([*above[:_MOST_HEADER_ROWS], *comments, *rows[stop:][:_MOST_HEADER_ROWS]], key=lambda row: row[0])
-    settings = (*find_settings(around, delimiter), *find_settings(beside, delimiter))
+    commas = any("," in str(cell) and is_value(cell) for cells in sample[:20] for cell in cells[:50])
+    settings = (*find_settings(around, delimiter, commas), *find_settings(beside, delimiter, commas))
     notes = (f"The data is on lines {body[0][0]} to {body[-1][0]}.",)
     lines = [line for line, _ in body]
     return Table(source, _name_by_settings(columns), lines, settings, delimiter=delimiter, notes=notes)

@@ -44,7 +44,7 @@ class Reading:
 
     def list_other_units(self) -> tuple["Reading", ...]:
         """The same numbers in each unit of time."""
-        return tuple(self.rescale(scale) for scale in (*UNIT_NAMES, 1e-7, 1e-4, 0.01, 0.1))
+        return tuple(self.rescale(scale) for scale in (*UNIT_NAMES, 1e-7, 1e-4, 0.1))
 
     @functools.cached_property
     def times(self) -> np.ndarray | None:

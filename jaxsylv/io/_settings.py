@@ -28,16 +28,16 @@ _ABOUT_THE_FILE = re.compile(
 )
 
 
-def find_settings(rows: Sequence[Row], delimiter: str | None) -> tuple[Setting, ...]:
+def find_settings(rows: Sequence[Row], delimiter: str | None, decimal_commas: bool = False) -> tuple[Setting, ...]:
     """The named numbers in some rows of text: each follows its name, or stands under it in the next row."""
     settings: list[Setting] = []
     for (line, cells), (_, below) in zip(rows, [*rows[1:], (0, ())], strict=False):
         texts = [plain(cell, 500) if cell is not None else "" for cell in cells[:200]]
-        settings += _find_in_line(_join(texts, delimiter), f"on line {line}")
+        settings += _find_in_line(_join(texts, delimiter), f"on line {line}", decimal_commas)
         if sum(map(bool, texts)) > 1 and not any(map(is_value, texts)) and delimiter != " ":
             for name, value in zip(texts, below, strict=False):
                 if name and re.match(r"\s*[+.\d]", str(value)):
-                    settings += _find_in_line(f"{name}\t{value}", f"on line {line}")
+                    settings += _find_in_line(f"{name}\t{value}", f"on line {line}", decimal_commas)
     return tuple(settings)
 
 
@@ -47,7 +47,7 @@ def _join(cells: Sequence[str], delimiter: str | None) -> str:
     return re.sub(r"(?<=\d)\t(?=(?:\d{3}\t)*\d+ ?[^\W\d_eE])", ",", line) if delimiter == "," else line
 
 
-def _find_in_line(line: str, place: str) -> Iterator[Setting]:
+def _find_in_line(line: str, place: str, decimal_commas: bool) -> Iterator[Setting]:
     label, _, rest = re.sub(r"\s*[:=]\s*", "\t", line).partition("\t")
     if _TIME_UNIT.fullmatch(" ".join(split_words(label))):
         yield Setting(label, (), rest.strip().partition("\t")[0], place)
@@ -63,7 +63,7 @@ def _find_in_line(line: str, place: str) -> Iterator[Setting]:
         elif parts and not re.fullmatch(r"ch\w*", parts[-1], re.I):  # With no name, it is the next channel's value.
             name = parts[-1]
         end = match.end("unit") if known else match.end()
-        values, clock = _parse_value(match["value"]), ":" in match["value"]
+        values, clock = _parse_value(match["value"], decimal_commas), ":" in match["value"]
         yield Setting(name, values, "s" if clock else unit if known or "\t" not in match["gap"] else "", place)
 
 
@@ -71,8 +71,8 @@ def _is_unit(text: str) -> bool:
     return bool(parse_unit(text) or parse_rate_unit(text))
 
 
-def _parse_value(text: str) -> tuple[float, ...]:
-    """The values that a number could have: `1,000` and `00:10` have two each."""
+def _parse_value(text: str, decimal_commas: bool) -> tuple[float, ...]:
+    """The values that a number could have: `1,000` and `00:10` have two each, and `1.000` among decimal commas."""
     if ":" in text:
         fields = [float(each.replace(",", ".")) for each in text.split(":")]
         seconds = float(np.polyval(fields, 60))
@@ -84,7 +84,8 @@ def _parse_value(text: str) -> tuple[float, ...]:
     if re.fullmatch(r"\d{1,3}(?:,\d{3}){2,}.*", text):
         return (float(text.replace(",", "")),)
     value = float(text.replace(",", "."))
-    return (value, 1000 * value) if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) else (value,)
+    may_be_grouped = re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text) and (decimal_commas or "," in text)
+    return (value, 1000 * value) if may_be_grouped else (value,)
 
 
 def find_time_unit(table: Table, scope: tuple[str, ...]) -> float | None:
@@ -113,6 +114,8 @@ def list_stated(table: Table, taken: Sequence[int], decimal: str | None) -> tupl
 
 
 def _label(setting: Setting) -> str:
+    if not setting.name:
+        return f"a number {setting.place}"
     if setting.place == "column":
         return f"column {setting.name!r}"
     return f"{setting.name!r} {setting.place}" if setting.place else repr(".".join((*setting.scope, setting.name)))

@@ -12,18 +12,21 @@ from jaxsylv.core import InputError
 from ._cells import TIMESTAMP, is_missing, refuse_formulas, tidy
 from ._readings import Reading, agree
 from ._table import Column, Table, plain
-from ._words import CLOCK_FORMAT, fold, read_heading
+from ._words import find_clock_format, fold, parse_unit, read_heading
 
 _DAY = 86400.0
 _FIELDS = {"hh:mm:ss": (3600, 60, 1), "hh:mm": (3600, 60), "mm:ss": (60, 1), "dd:hh:mm:ss": (86400, 3600, 60, 1)}
-_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d[t_ -]?[0-2]\d[0-5]\d[0-5]\d(?:\.?\d+)?z?")
+_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:[t_ -]?[0-2]\d[0-5]\d(?:[0-5]\d(?:\.?\d+)?)?z?)?")
+_AMOUNT = re.compile(r"(\d+(?:[.,]\d+)?) ?([^\W\d]+) ?")
 _SPELLINGS = (
     (r"(:\d\d),(\d)", r"\1.\2"),  # A decimal comma.
     (r"(\d:\d\d):(\d{3,})$", r"\1.\2"),  # A colon before the milliseconds.
     (r"(\d+) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]", r"\1-\2-\3 "),
     (r"([ T_])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[.,]\d)", r"\1\2:\3:\4"),  # 10.30.00 after a date.
     (r"^(\d{8})[T_ -]?(\d{6})\.?(?=\d)", r"\1T\2."),
+    (r"^(\d{8})[_ -]?(\d{4}|\d{6})$", r"\1T\2"),
     (r"(?<=\d)_(?=\d)", " "),
+    (r"(?<=\d) [A-Z]{3,4}$", ""),  # The name of a zone, which pandas may not know.
     (r"^(\d\d?)\.(\d\d)\.(\d\d)[.,](\d+)$", r"\1:\2:\3.\4"),
 )
 
@@ -32,10 +35,13 @@ def _first_cell(column: Column) -> Any:
     return next((cell for cell in column.cells[:50] if not is_missing(cell)), None)
 
 
-def _spelled_format(column: Column) -> str | None:
-    """The clock format in a column's name or unit, as a key of `_FIELDS`."""
-    match = CLOCK_FORMAT.search(fold(f"{column.name} {column.unit}"))
-    return ":".join(2 * letter for letter in "dhms" if letter in match[0]) if match else None
+def _find_format(column: Column) -> str:
+    return find_clock_format(f"{column.name} {column.unit}")
+
+
+def _spelled_format(column: Column) -> str:
+    """The clock format in a column's name or unit, as a key of `_FIELDS`; or nothing."""
+    return ":".join(2 * letter for letter in "dhms" if letter in _find_format(column))
 
 
 def is_stamped(column: Column) -> bool:
@@ -46,16 +52,29 @@ def is_stamped(column: Column) -> bool:
     if isinstance(first, datetime.date | datetime.time | datetime.timedelta):
         return True
     text = tidy(first)
-    if _COMPACT.fullmatch(text) or _is_packed(column):
+    # A count may pass for a date by chance, as 20240105 or as nanoseconds since 1970; but not in row after row.
+    if len(text) < 18 and _COMPACT.fullmatch(text):
+        return all(_COMPACT.fullmatch(tidy(cell)) or is_missing(cell) for cell in column.cells[:200])
+    if _is_packed(column) or np.isfinite(_parse_amounts(text)):
         return True
     return len(text) < 80 and bool(TIMESTAMP.fullmatch(text))
 
 
+def _parse_amounts(text: str) -> float:
+    """The seconds in `250 ms`, `1m30s` or `PT1.5S`; NaN for anything else."""
+    text = text.removeprefix("pt")
+    amounts = _AMOUNT.findall(text)
+    if not amounts or _AMOUNT.sub("", text):
+        return np.nan
+    units = [60.0 if unit == "m" and len(amounts) > 1 else parse_unit(unit) or np.nan for _, unit in amounts]
+    return float(np.dot([float(number.replace(",", ".")) for number, _ in amounts], units))
+
+
 def _is_packed(column: Column) -> bool:
     """Whether the header spells out a clock without colons, `hhmmss` or `hh.mm.ss`, and the cells follow it."""
-    match = CLOCK_FORMAT.search(fold(f"{column.name} {column.unit}"))
+    spelled = _find_format(column)
     digits = re.fullmatch(r"\d{1,6}(?:[.,]\d+){0,3}", tidy(_first_cell(column)))
-    return bool(match and ":" not in match[0] and digits)
+    return bool(spelled and ":" not in spelled and digits)
 
 
 def read_stamps(table: Table, index: int) -> tuple[Reading, ...]:
@@ -93,6 +112,8 @@ def _parse_forms(table: Table, column: Column) -> tuple[dict[str, np.ndarray], b
     present = np.array([not is_missing(cell) for cell in column.cells])
     if isinstance(_first_cell(column), datetime.timedelta):
         forms, cyclic = _parse_durations(column), True
+    elif np.isfinite(_parse_amounts(tidy(_first_cell(column)))):
+        forms, cyclic = {"": np.array([_parse_amounts(tidy(cell)) for cell in column.cells])}, False
     else:
         texts = pd.Series([str(cell).strip().lstrip("'") for cell in column.cells], dtype=object).where(present)
         texts = _respell(texts, column)
@@ -129,9 +150,9 @@ def _parse_durations(column: Column) -> dict[str, np.ndarray]:
 def _respell(texts: Any, column: Column) -> Any:
     """Stamps with the separators that the parsers expect."""
     if _is_packed(column):
-        fields = len(_FIELDS.get(_spelled_format(column) or "", "hms"))
+        fields = len(_FIELDS.get(_spelled_format(column), "hms"))
         texts = texts.str.replace(",", ".")
-        if "." in CLOCK_FORMAT.findall(fold(f"{column.name} {column.unit}"))[0]:
+        if "." in _find_format(column):
             return texts.str.replace(".", ":", n=fields - 1)
         return texts.str.replace(
             r"^\d+", lambda digits: ":".join(re.findall("..", digits[0].zfill(2 * fields))), regex=True

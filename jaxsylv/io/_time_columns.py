@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
-from ._cells import is_value, parse_numbers
+from ._cells import is_missing, is_value, parse_numbers
 from ._clock import measure_evenness
 from ._counts import parse_counts, read_counts, read_dated
 from ._readings import Candidate, Rank, Reading
@@ -35,6 +35,11 @@ def read_time_column(table: Table, index: int, decimal: str | None) -> Candidate
         candidate = read_counts(label, start, Reading.from_counts(counts, "", precision), heading)
     candidate = _add_finer_columns(table, index, candidate, decimal)
     if not candidate.readings[0].dt > 0:
+        if np.any(np.diff(np.asarray(candidate.readings[0].counts)) < 0):
+            raise InputError(
+                f"{table.source}: the time in column {index + 1} runs backward. Sort the rows with the oldest first; "
+                "or if it is not the time, pass dt."
+            )
         raise InputError(
             f"{table.source}: the time in column {index + 1} never advances. Choose another column, or pass dt instead."
         )
@@ -76,7 +81,7 @@ def list_time_columns(
     """The columns that may be the time; those worth only a warning; and those called the time that cannot be read."""
     candidates, hints, errors = [], [], {}
     for index, column in enumerate(table.columns):
-        if index in skipped or column.problem or len(column.cells) < 2:
+        if index in skipped or column.problem or len(column.cells) < 2 or all(map(is_missing, column.cells[:200])):
             continue
         heading = _read_heading(table, index)
         sure = index in table.roles.get("time", ()) or (heading.is_surely_time and not _counts_samples(heading))
@@ -92,15 +97,20 @@ def list_time_columns(
             elif heading.mentions_time and not is_stamped(column):
                 hints.append(f"{_label(table, index)} cannot be read as a time")
             continue
-        if rank == Rank.GUESSED and not candidate.doubt:
-            reading = candidate.readings[0]
-            doubt = (
-                f"{candidate.label} rises evenly, so it is taken for the time {reading.rescale(reading.scale).manner}, "
-                f"and dt is {reading.dt:.6g} s. If it is something else, pass dt."
-            )
-            candidate = dataclasses.replace(candidate, doubt=doubt)
-        candidates.append(candidate)
+        if not sure and candidate.irregularity > 0.5 and is_stamped(column) and ":" not in str(column.cells[0]):
+            hints.append(f"{candidate.label} holds dates or durations, in no even steps")
+        else:
+            candidates.append(_admit_guess(candidate) if rank == Rank.GUESSED else candidate)
     return candidates, hints, errors
+
+
+def _admit_guess(candidate: Candidate) -> Candidate:
+    reading = candidate.readings[0]
+    doubt = (
+        f"{candidate.label} rises evenly, so it is used as the time, {reading.manner}, and dt is {reading.dt:.6g} s. "
+        "If it is something else, pass dt."
+    )
+    return dataclasses.replace(candidate, doubt=doubt)
 
 
 def _counts_samples(heading: Heading) -> bool:
@@ -115,6 +125,8 @@ def _rank_numbers(table: Table, index: int, heading: Heading, decimal: str | Non
         return ""
     start, counts, precision = parse_counts(table, index, decimal)
     steps = np.diff(counts[np.isfinite(counts)])
+    if named and not heading.foreign_unit and measure_evenness(-counts, 0.1) > 0.9:
+        return f"{_label(table, index)} falls evenly, as if the newest row came first"
     if not (np.any(steps > 0) and np.mean(steps >= 0) >= (0.75 if named else 0.9)):
         return ""
     seconds = Reading.from_counts(counts, "", precision)
@@ -141,7 +153,7 @@ def _rank_unnamed(start: float, seconds: Reading, heading: Heading, is_first: bo
     steps, even = np.diff(counts), measure_evenness(counts, 0.2) > 0.9
     dated = read_dated(start, seconds)
     if len(dated) == 1 and (dated[0].scale < 1 or even) and (seconds.dt != 1 or is_first):
-        return Rank.TIMELIKE
+        return Rank.TIMELIKE if is_first or dated[0].scale < 1 else Rank.GUESSED
     if seconds.dt == 1 and not heading.seconds:  # It numbers the rows.
         return ""
     if even and is_first and (heading.seconds or np.any(steps % 1)):  # Whole numbers have no likeliest unit.
@@ -154,7 +166,7 @@ def _may_advance(table: Table, index: int, decimal: str | None) -> bool:
     column = table.columns[index]
     if not any(map(is_value, column.cells[:3])):
         return False
-    columns = tuple(dataclasses.replace(each, cells=each.cells[:_PROBED_ROWS]) for each in (column,))
+    columns = (dataclasses.replace(column, cells=column.cells[:_PROBED_ROWS]),)
     try:
         steps = np.diff(parse_numbers(dataclasses.replace(table, columns=columns), 0, decimal).astype(float))
     except InputError:
@@ -171,4 +183,4 @@ def _is_first(table: Table, index: int, decimal: str | None) -> bool:
     try:
         return bool(np.all(np.diff(parse_numbers(table, index - 1, decimal)) == 1))
     except InputError:
-        return True  # Text, such as the settings that an oscilloscope writes beside its samples.
+        return True  # It is text.

@@ -91,10 +91,9 @@ def _search(table: Table, taken: Sequence[int], decimal: str | None) -> tuple[Ti
     used = frozenset(each.column for each in candidates if each.column is not None)
     signals = taken or [index for index, each in enumerate(table.columns) if index not in used and len(each.cells)]
     groups = {nearest: index for index in reversed(signals) if (nearest := _find_nearest(table, index, candidates))}
-    if not any(each.rank < Rank.GUESSED for group in groups for each in group):
-        for index, error in errors.items():
-            if any(_fits(table, index, signal) for signal in signals):
-                raise error
+    unread = {index: error for index, error in errors.items() if any(_fits(table, index, each) for each in signals)}
+    if unread and not any(each.rank < Rank.GUESSED for group in groups for each in group):
+        raise next(iter(unread.values()))
     if not groups:
         hints += [*stated_hints, *(f"{each.label} gives {each.list_readings()}" for each in candidates)]
         listed = "; ".join(list(dict.fromkeys(hints))[:4])
@@ -102,6 +101,11 @@ def _search(table: Table, taken: Sequence[int], decimal: str | None) -> tuple[Ti
         return Timing(warnings=(warning,) if hints else ()), []
     timings = {index: _settle(_drop_doubts(table, index, group)) for group, index in groups.items()}
     timing = _reconcile(table, timings)
+    if unread and timing.clock is None:
+        warning = (
+            f"column {min(unread) + 1} cannot be read as the time, so gaps in it go unseen. Pass time= to see why."
+        )
+        timing = dataclasses.replace(timing, warnings=(*timing.warnings, warning))
     return dataclasses.replace(timing, used=used), [each for group in groups for each in group]
 
 

@@ -24,6 +24,7 @@ _UNIT_WORDS = {
     "微秒 マイクロ秒",
     (1e-3, "milliseconds"): "ms msec msek millis millisec millisecond millitm millisekunde millisekunden milliseconde "
     "milliseconden millisecondi milisegundo milissegundo milisekundy milisaniye мс мсек 毫秒 ミリ秒 밀리초",
+    (0.01, "hundredths of a second"): "centisecond",
     (1.0, "seconds"): "s sec second sek sekund sekunde sekunden sekunder sekundy sekuntia seconde seconden secondi seg "
     "segundo secunde saniye sn detik másodperc с сек секунд секунды δευτ δευτερόλεπτα 秒 초",
     (60.0, "minutes"): "min mn minut minute minuten minuter minuti minuto minuty minuuttia dakika dk menit perc мин "
@@ -31,6 +32,7 @@ _UNIT_WORDS = {
     (3600.0, "hours"): "h hr hour std stunde stunden heure hora ore uur uren timmar hod hodiny godz godziny saat ч час "
     "часы год ώρες 小时 小時",
     (86400.0, "days"): "d day tag tage jour día giorni dagen dagar dny dni gün сут сутки дни ημέρες 天 日 일 datenum",
+    (604800.0, "weeks"): "week woche wochen semaine semana",
 }
 UNIT_NAMES = dict(_UNIT_WORDS.keys())
 _UNITS = {word: seconds for (seconds, _), words in _UNIT_WORDS.items() for word in _listed(words)}
@@ -39,7 +41,8 @@ _UNITS = {word: seconds for (seconds, _), words in _UNIT_WORDS.items() for word 
 _SUREST = _listed("time times timestamp datetime elapsed tout zeit temps tiempo")
 _UNSPACED = "时间戳 時間戳 タイムスタンプ 时间 時間 时刻 時刻 日時 日期 시간 시각"
 _TIME = _SUREST | _listed(
-    "stamp clock date epoch unix tick ticks tstamp tvec tspan datum horodatage heure tempo hora fecha orario tijd tid "
+    "stamp clock date when epoch unix jd mjd tick ticks tstamp tvec tspan "
+    "datum horodatage heure tempo hora fecha orario tijd tid "
     "aika aeg laiks laikas čas czas idő timp vrijeme vreme zaman süre saat waktu masa время час време χρόνος ώρα "
     f"זמן زمان الزمن الوقت समय เวลา {_UNSPACED}"
 )
@@ -58,9 +61,10 @@ _QUANTITIES = _listed(
     "sıcaklık hız giriş çıkış напряжение ток скорость температура давление вход выход τάση ρεύμα ταχύτητα 电压 电流 "
     "速度 温度 位置 压力 流量 输入 输出 序号 電壓 電流 溫度 輸入 輸出 電圧 入力 出力 番号 전압 전류 속도 온도 입력 출력"
 )
-CLOCK_FORMAT = re.compile(
-    r"(?<![a-z])(?:d+[:. ])?(?:h+[:.]?m+(?:in)?(?:[:.]?s+)?|m+(?:in)?[:.]s+(?:ec)?|mmss)(?![a-z])"
+_CLOCK_FORMAT = re.compile(
+    r"(?<![a-z])(?:d+[:._ ])?(?:h+[:._]?m+(?:in)?(?:[:._]?s+)?|m+(?:in)?[:._]s+(?:ec)?|mmss)(?![a-z])"
 )
+_CLOCK_LETTERS = str.maketrans("чмс时時分秒", "hmshhms")
 
 _SAMPLING = r"(?:sampl(?:e|es|ing)|samp|scan|log(?:ging)?|record(?:ing)?|acq(?:uisition)?|measurement|storage|data)"
 _SAMPLED = r"(?:d |de |di )?(?:echantillonnage|muestreo|amostragem|campionamento|probkowania|vzorkovani|дискретизации)"
@@ -72,13 +76,13 @@ _PERIOD = (
     r"vzorkovaci perioda|(?:采样|採樣|取樣|サンフリンク|샘플링) ?(?:周期|週期|间隔|間隔|时间|時間|주기|간격)"
 )
 _RATE = (
-    rf"{_SAMPLING} ?(?:rate|freq(?:uency)?)|f ?s|f ?samp(?:le|ling)?|s ?rate|sr|sfreq|samples per second|"
-    r"(?:abtast|mess) ?(?:rate|frequenz)|vzorkovaci frekvence|"
+    rf"{_SAMPLING} ?(?:rate|freq(?:uency)?)|f ?s|f ?samp(?:le|ling)?|s ?rate|sr|sfreq|"
+    r"samples (?:per )?s(?:ec(?:ond)?)?|(?:abtast|mess) ?(?:rate|frequenz)|vzorkovaci frekvence|"
     rf"(?:frequence|frecuencia|frequencia|frequenza|taux|tasa|taxa|czestotliwosc|частота) {_SAMPLED}|"
     r"(?:采样|採樣|取樣|サンフリンク|샘플링) ?(?:频率|頻率|率|周波数|レート|주파수|속도)"
 )
 _EITHER = r"(?:sampled|logged|recorded|acquired) (?:at|every)|sampling|^rate$"  # The unit says which.
-_MAYBE = re.compile(r"sampl.+(?:time|rate)|interval|period|\brate\b|freq|step ?size|^t ?[ea]?$|^h$")
+_MAYBE = re.compile(r"sampl.+(?:time|rate)|interval|period|\brate\b|freq|step ?size|^t ?[ea]?$|^h$|^d[tx]$")
 # A sample time with one of these in its name is something else's.
 _OTHER_CLOCKS = _listed(
     "pid pi controller control ctrl regler loop pwm prbs excitation filter display plot max maximum minimum original"
@@ -91,6 +95,12 @@ def split_words(text: str) -> list[str]:
     spaced = re.sub("|".join(_UNSPACED.split()), r" \g<0> ", spaced)
     spaced = re.sub(r"(?<![a-z])(time(?:stamp)?|zeit|t)([mun]s|sec|min)(?![a-z])", r"\1 \2", fold(spaced))
     return re.findall(r"[^\W\d_]+|\d+", spaced)
+
+
+def find_clock_format(text: str) -> str:
+    """The format that a header spells out, such as `mm:ss`, `h:min` or `hhmmss`, in Latin letters; or nothing."""
+    match = _CLOCK_FORMAT.search(fold(text).translate(_CLOCK_LETTERS))
+    return match[0] if match else ""
 
 
 def _look_up_unit(word: str) -> float | None:
@@ -170,7 +180,7 @@ class Heading:
 def read_heading(column: Column) -> Heading:
     """Take a column's name apart."""
     stated, stem = column.stated_unit, column.stem.rsplit(".", 1)[-1] if column.scope else column.stem
-    words = split_words(CLOCK_FORMAT.sub("", stem))
+    words = split_words(_CLOCK_FORMAT.sub("", stem))
     timed = any(_is_time_word(word) or word in _LETTERS for word in words)
     # Beside a word for time, a unit may stand anywhere; otherwise only last. `s`, `h` or `d` alone is a variable.
     places = range(len(words)) if timed else [len(words) - 1] if len("".join(words)) > 1 or not stem.isascii() else []
@@ -179,7 +189,7 @@ def read_heading(column: Column) -> Heading:
     if units and suffix and units[-1] > 1 and re.fullmatch("10+", words[units[-1] - 1]):  # time_10ms
         suffix *= int(words.pop(units[-1] - 1))
     seconds = parse_unit(stated)
-    neutral = CLOCK_FORMAT.search(fold(stated)) or (_FILLERS | _TIME).issuperset(split_words(stated))
+    neutral = find_clock_format(stated) or (_FILLERS | _TIME).issuperset(split_words(stated))
     foreign = "" if seconds or neutral else stated
     return Heading(tuple(words), None if foreign else seconds or suffix, foreign, seconds is not None)
 
@@ -204,7 +214,12 @@ def read_setting_name(name: str) -> Meaning | None:
     column = Column(name.strip(" :="), ())
     stem, unit = column.stem, column.stated_unit
     last = re.fullmatch(r"(.{2,}?)(?:[ _/]+|(?<=[a-z])(?=[A-Z]))([^\W\d_]+)", stem)
-    if last and not unit and (parse_unit(last[2]) or parse_rate_unit(last[2])) and not last[1].endswith("per"):
+    if (
+        last
+        and not unit
+        and (parse_unit(last[2]) or parse_rate_unit(last[2]))
+        and not last[1].lower().endswith(("per", "samples"))
+    ):
         stem, unit = last.groups()
     text = " ".join(split_words(stem)).removesuffix(" in")
     for kind, pattern in (("period", _PERIOD), ("rate", _RATE), ("either", _EITHER)):

@@ -108,6 +108,15 @@ CLEAR = {
     "past a day": (log({"Time": [f"{k}:00:00" for k in K]}), 3600),
     "Python durations": (log({"Time": [datetime.timedelta(hours=int(k)) for k in K]}, separator=";"), 3600),
     "compact": (log({"id": stamps("%Y%m%d%H%M%S", 30)}), 30),
+    "compact minutes": (log({"time": stamps("%Y%m%d%H%M", 60)}), 60),
+    "compact dates": (log({"date": stamps("%Y%m%d", 86400)}), 86400),
+    "compact milliseconds": (log({"time": [each[:-3] for each in stamps("%Y%m%d%H%M%S%f", 0.25)]}), 0.25),
+    "a zone's name": (log({"time": stamps("%Y-%m-%d %H:%M:%S CET", 2)}), 2),
+    "a unit in each cell": (log({"a": [f"{20 * k} ms" if k < 50 else f"{k / 50}s" for k in K]}), 0.02),
+    "minutes and seconds in words": (log({"time": [f"{k // 60}m{k % 60}s" for k in K]}), 1),
+    "a format in Russian": (log({"Время (мм:сс)": stamps("%M:%S", 1)}), 1),
+    "a format in the name": (log({"time_mm_ss": stamps("%M:%S", 1)}), 1),
+    "a rate beside bare dates": (log({"Date": ["2024-01-01"] * 20 + ["2024-01-02"] * 70}, "Samples/s: 4\n"), 0.25),
     "compact with T": (log({"when": stamps("%Y%m%d_%H%M%S", 30)}), 30),
     "Chinese dates": (log({"时间": stamps("%Y年%m月%d日 %H:%M:%S", 5)}), 5),
     "dotted": (log({"Aika": stamps("%d.%m.%Y %H.%M.%S", 5)}), 5),
@@ -175,6 +184,9 @@ def test_other_columns_and_settings_are_not_taken_for_a_clock(name, read):
 WARNED = {
     "unknown name": (log({"Amser": 0.5 * K}), 0.5, "'Amser' rises evenly"),
     "after an index": (log({"": K, "Amser_ms": 20 * K}), 0.02, "in milliseconds"),
+    "the size of an epoch": (log({"a": U, "energy": 1.2e9 + 500.5 * K}), 500.5, "'energy' rises evenly"),
+    "newest first": (log({"t": -0.5 * K}), None, "newest row came first"),
+    "a damaged time": (log({"time": ["0", "oops", *K[2:]]}, "fs: 2 Hz\n"), 0.5, "cannot be read as the time"),
     "not first": (log({"a": U, "Amser": 0.5 * K}), None, "'Amser' rises by about 0.5"),
     "unknown name, whole": (log({"Amser": 20 * K}), None, "'Amser' rises by about 20"),
     "whole steps": (log({"time": 100 * K}), 100, "milliseconds, pass dt=0.1"),
@@ -221,6 +233,8 @@ ASKED = {
     ),
     "two settings": (log(head="Ts: 0.1 s\nfs: 50 Hz\n"), "0.1 s, but 'fs' on line 2 gives 0.02", 0.02),
     "a comma": (log(head="Sample rate: 1,000 Hz\n"), "1 s if it is 1 Hz, or 0.001 s if it is 1000 Hz", 0.001),
+    "a dot": ("Abtastrate: 1.000 Hz\n" + log(separator=";").replace(".", ","), "1 Hz, or 0.001 s if", 0.001),
+    "the wrong unit": (log({"time (s)": 1_700_000_000_000 + 100 * K}), "100 s in seconds, or 0.1 s as", 0.1),
     "two rates": (log({"t_u": 0.5 * K, "t_y": 0.2 * K}), "'u' is sampled every 0.5 s.*'y' every 0.2 s", 0.2),
 }
 
@@ -249,6 +263,11 @@ def test_a_given_dt_is_compared_with_the_log(read):
     assert "at 1 of them" in read(gappy, dt=0.016)[1]
     with pytest.raises(js.InputError, match="gap of 0.096 s"):
         read(gappy, dt=0.016, time="timestamp")
+
+
+def test_stamps_with_the_newest_first_are_refused(read):
+    with pytest.raises(js.InputError, match="runs backward"):
+        read(log({"Logged": stamps("%Y-%m-%d %H:%M:%S", -1)}))
 
 
 def test_dropped_samples_are_not_taken_for_rounding(read):

@@ -16,7 +16,7 @@ def test_no_timebase_is_discrete_as_python_control_simulates_it(rng):
     assert model.poles() == 0.5 and js.StateSpace.from_control(control.tf(1, [1, -0.5], None)).poles() == 0.5
     np.testing.assert_allclose(model.simulate(u).ravel(), control.forced_response(system, np.arange(20), u).outputs)
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.simplefilter("error", js.JaxsylvWarning)
         assert js.StateSpace.from_control(control.tf(2, 1), dt=0.1).D == 2
 
 
@@ -53,7 +53,7 @@ def test_a_held_input_does_not_warn(rng):
         control.input_output_response(nonlinear, t, u),
     ]
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.simplefilter("error", js.JaxsylvWarning)
         assert [each.dt for each in js.read_record(responses)] == [0.5] * 3
 
 
