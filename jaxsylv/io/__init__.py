@@ -2,7 +2,8 @@
 
 from ._c_source import write_c
 from ._cells import parse_numbers
-from ._read import Log, extract_records, open_log, open_logs, read_record
+from ._log import Log, open_log, open_logs
+from ._read import extract_records, read_record
 from ._store import FORMAT_VERSION, encode, load, save
 from ._table import plain
 

@@ -216,9 +216,10 @@ def _find_names(worded: Sequence[Cells], shape: _Shape) -> tuple[Cells, Cells] |
     # Data loggers write a row of remarks under the units, such as "Avg".
     if shape.is_named_by(third) and _is_units(second, third) and len(set(last)) < len(last):
         return third, second
-    if shape.is_named_by(last):
-        return _merge_names(last, second), ()
-    return (_merge_names(second, last), ()) if shape.is_named_by(second) else None
+    merged = _merge_names(last, second)
+    if shape.is_named_by(last) or (shape.is_named_by(merged) and sum(map(_filled, last)) > 1):
+        return merged, ()
+    return (second, ()) if shape.is_named_by(second) else None
 
 
 def _head(

@@ -92,7 +92,8 @@ def _from_hdf5(path: Path, column_major: bool) -> dict[str, Any]:
             )
             children = {name: node[name] for name in own}
             fields = {name: convert(child, depth + 1) for name, child in children.items()}
-            if depth and children and all(map(is_field_of_array, children.values())):
+            listed = depth and fields and all(isinstance(each, list) for each in fields.values())
+            if listed and all(map(is_field_of_array, children.values())):
                 structs = [dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True)]
                 return structs[0] if len(structs) == 1 else structs
             return fields

@@ -17,6 +17,7 @@ _VALUE = re.compile(
     re.I,
 )
 _SEPARATOR = re.compile(r"\s*[,;|\t]\s*|\s{2,}")
+_COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
 _DECORATION = " \"'{}>$#*-"
 
 
@@ -67,14 +68,14 @@ def _clean_name(text: str) -> str:
 def has_named_fields(lines: Sequence[tuple[int, str]]) -> bool:
     """Whether most lines of a file are named fields, the same ones again and again."""
     sample = [line for _, line in take_sample(lines) if len(line) < 20_000 and re.search(r"\w", line)]
-    names = Counter(fields[-1].name for line in sample if (fields := _split_fields(line)))
+    names = Counter(fields[-1].name for line in sample if (fields := _split_fields(_COLOUR.sub("", line))))
     repeated = sum(count for count in names.values() if count > 1)
     return repeated > 0.5 * len(sample)
 
 
 def read_named_fields(source: str, lines: Sequence[tuple[int, str]]) -> Table:
     """The table of a serial log. A row may take several lines, and ends where a name comes again."""
-    parsed = [(number, line, _split_fields(line)) for number, line in lines]
+    parsed = [(number, line, _split_fields(_COLOUR.sub("", line))) for number, line in lines]
     counts = Counter(field.name for _, _, fields in parsed for field in fields)
     names = [name for name, count in counts.items() if count > max(1, 0.05 * max(counts.values()))]
     rows: list[dict[str, _Field]] = []
@@ -97,8 +98,10 @@ def read_named_fields(source: str, lines: Sequence[tuple[int, str]]) -> Table:
     columns = tuple(_gather(name, rows[start:stop], name == names[0]) for name in names)
     breaks = {row - start: words for row, words in breaks.items() if start < row < stop and len(breaks) < len(rows) / 5}
     notes = (f"Named fields, on lines {numbers[start]} to {numbers[stop - 1]}.",)
+    partial = [numbers[row] for row in (*range(start), *range(stop, len(rows)))]
+    warnings = tuple(f"{source}: the row at line {number} is incomplete, and is left out." for number in partial)
     settings = find_settings(others[:500], "\t")
-    return Table(source, columns, numbers[start:stop], settings, delimiter=";", notes=notes, breaks=breaks)
+    return Table(source, columns, numbers[start:stop], settings, {}, ";", notes, warnings, breaks)
 
 
 def _gather(name: str, rows: Sequence[dict[str, _Field]], leads: bool) -> Column:

@@ -13,7 +13,7 @@ from ._counts import parse_counts, read_counts, read_dated
 from ._readings import Candidate, Rank, Reading
 from ._settings import find_time_unit
 from ._stamps import is_stamped, read_stamps
-from ._table import Table, plain
+from ._table import Column, Table, plain
 from ._words import Heading, read_heading
 
 _PROBED_ROWS = 200
@@ -81,10 +81,13 @@ def list_time_columns(
     """The columns that may be the time; those worth only a warning; and those called the time that cannot be read."""
     candidates, hints, errors = [], [], {}
     for index, column in enumerate(table.columns):
-        if index in skipped or column.problem or len(column.cells) < 2 or all(map(is_missing, column.cells[:200])):
+        if index in skipped or len(column.cells) < 2 or all(map(is_missing, column.cells[:200])):
             continue
         heading = _read_heading(table, index)
         sure = index in table.roles.get("time", ()) or (heading.is_surely_time and not _counts_samples(heading))
+        if column.problem:
+            hints += [column.problem.partition(". ")[0]] if heading.mentions_time else []
+            continue
         try:
             rank = Rank.TIME if sure or is_stamped(column) else _rank_numbers(table, index, heading, decimal)
             if isinstance(rank, str):
@@ -92,7 +95,7 @@ def list_time_columns(
                 continue
             candidate = dataclasses.replace(read_time_column(table, index, decimal), rank=rank)
         except InputError as error:
-            if sure or (is_stamped(column) and "never advances" not in str(error)):
+            if sure or _is_damaged_time(column, heading, error):
                 errors[index] = error
             elif heading.mentions_time and not is_stamped(column):
                 hints.append(f"{_label(table, index)} cannot be read as a time")
@@ -102,6 +105,13 @@ def list_time_columns(
         else:
             candidates.append(_admit_guess(candidate) if rank == Rank.GUESSED else candidate)
     return candidates, hints, errors
+
+
+def _is_damaged_time(column: Column, heading: Heading, error: InputError) -> bool:
+    """Whether a column that failed was meant for the time; a stamp that never changes, or a text, was not."""
+    if is_stamped(column):
+        return "never advances" not in str(error)
+    return heading.mentions_time and not heading.qualifiers and any(map(is_value, column.cells[:5]))
 
 
 def _admit_guess(candidate: Candidate) -> Candidate:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
+from ._cells import is_value
 from ._frames import LINEAR_INPUT
 from ._table import MAX_TABLE_COLUMNS, Column, Setting, Table, plain
 
@@ -71,8 +72,19 @@ def _gather(found: _Found, fields: Mapping[Any, Any], scope: Scope) -> None:
         elif isinstance(value, list) and any(isinstance(each, Mapping) for each in value):
             for place, each in enumerate(_list_structs(value), 1):
                 _gather_struct(found, each, (*scope, f"{inner[-1]}({place})"))
-        elif value is not None and not (isinstance(value, list) and any(np.ndim(each) == 2 for each in value[:1])):
+        elif value is not None and not _is_other_cell_array(value):
             _gather_array(found, value, scope, inner[-1])
+
+
+def _is_other_cell_array(value: Any) -> bool:
+    """Whether a list is a MATLAB cell array of matrices or of words, and not a column of numbers or of stamps."""
+    while isinstance(value, list) and value:
+        value = value[0]
+        if value is None or getattr(value, "ndim", 0) > 1 or isinstance(value, Mapping):
+            return True
+        if isinstance(value, str):
+            return not is_value(value)
+    return False
 
 
 def _gather_struct(found: _Found, fields: Mapping[str, Any], scope: Scope) -> None:

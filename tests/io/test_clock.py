@@ -265,7 +265,9 @@ def test_a_given_dt_is_compared_with_the_log(read):
         read(gappy, dt=0.016, time="timestamp")
 
 
-def test_stamps_with_the_newest_first_are_refused(read):
+def test_a_time_that_is_damaged_or_has_the_newest_first_is_refused(read):
+    with pytest.raises(js.InputError, match="line 3 .*'oops'"):
+        read(log({"Čas (ms)": ["0", "oops", *K[2:]]}))
     with pytest.raises(js.InputError, match="runs backward"):
         read(log({"Logged": stamps("%Y-%m-%d %H:%M:%S", -1)}))
 

@@ -123,6 +123,8 @@ TEXTS = {
     "serial with stamps": (lines("10:00:00.{ms:03} -> u = {u} | y = {y}"), "u", "y"),
     "serial after a bare time": (lines("{t} u: {u}; y: {y}").replace(".", ","), "u", "y"),
     "stamped columns": ("[10:00:00.000] u,y\n" + lines("[10:00:00.{ms:03}] {u},{y}"), "u", "y"),
+    "serial in colour": (lines("\x1b[0;32mt: {t}, u: {u}, y: {y}\x1b[0m"), "u", "y"),
+    "two rows of names, the time last": ("Signals,,time\nu,y,\n" + lines("{u},{y},{t}"), "u", "y"),
     "JSON lines": (lines('{{"time_ms": {ms}, "u": {u}, "ok": true, "y": {y}}}'), "u", "y"),
     "columns beside remarks": ("t,u,y,note\n" + lines("{t},{u},{y},gain=2"), "u", "y"),
 }
@@ -132,7 +134,8 @@ TEXTS = {
 def test_an_instruments_text(name, tmp_path):
     content, inputs, outputs = TEXTS[name]
     (tmp_path / "log.txt").write_text(content)
-    check(tmp_path / "log.txt", inputs, outputs, 0.002, "rises evenly" if name == "serial after a bare time" else "")
+    warning = {"serial after a bare time": "rises evenly", "serial": "line 64 is incomplete"}.get(name, "")
+    check(tmp_path / "log.txt", inputs, outputs, 0.002, warning)
 
 
 def test_interruptions_and_changes_of_unit_are_not_passed_over(tmp_path):
