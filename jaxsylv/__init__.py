@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from . import plots as plots
     from .control import NoiseBound as NoiseBound
     from .control import exosystem as exosystem
+    from .control import observe as observe
+    from .control import place as place
     from .control import regulate as regulate
     from .control import regulate_static as regulate_static
     from .control import stabilise as stabilise
@@ -56,6 +58,8 @@ _EXPORTS = {
     "control": (
         "NoiseBound",
         "exosystem",
+        "observe",
+        "place",
         "regulate",
         "regulate_static",
         "stabilise",

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
+import scipy.optimize
 import scipy.signal
 import scipy.sparse
 
@@ -171,3 +172,60 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, error
     return out
+
+
+def random_poles(count, rng):
+    """Real poles and conjugate pairs within a radius of 0.9."""
+    pairs = rng.integers(0, count // 2 + 1)
+    upper = rng.uniform(0.2, 0.9, pairs) * np.exp(1j * rng.uniform(0.1, 3, pairs))
+    return np.r_[upper, upper.conj(), rng.uniform(-0.9, 0.9, count - 2 * pairs)]
+
+
+def pole_distance(A, poles):
+    """How far the eigenvalues are from these poles, when paired as well as they can be."""
+    distances = np.abs(np.linalg.eigvals(np.asarray(A))[:, None] - np.asarray(poles))
+    return distances[scipy.optimize.linear_sum_assignment(distances)].max()
+
+
+def holding_gain(plant):
+    """A state feedback that keeps an unstable plant near rest; zero for a stable one."""
+    A, B, _, _ = matrices(plant)
+    X = scipy.linalg.solve_discrete_are(A, B, np.eye(len(A)), np.eye(B.shape[1]))
+    return -np.linalg.solve(np.eye(B.shape[1]) + B.T @ X @ B, B.T @ X @ A) * (radius(A) > 0.98)
+
+
+def observer_error(plant, observer, rng, samples=130):
+    """On a new clean run from an unknown state, the error over the last ten samples, relative to the states."""
+    (A, B, C, D), K = matrices(plant), holding_gain(plant)
+    dither = rng.standard_normal((samples, len(K)))
+    y, x = simulate(js.StateSpace(A + B @ K, B, C + D @ K, D), dither, rng.standard_normal(len(A)))
+    estimate = simulate(observer, np.hstack([dither + x[:-1] @ K.T, y]))[0]
+    return relative(estimate[-10:], x[-11:-1])
+
+
+def noisy_run(plant, samples, rng, on_states=0.0):
+    """A record with process noise of 0.05 to 0.2 and sensor noise of 0.03 to 1; and those deviations."""
+    (A, B, C, D), K = matrices(plant), holding_gain(plant)
+    noise = np.r_[rng.uniform(0.05, 0.2, len(A)), 10 ** rng.uniform(-1.5, 0, len(C))]
+    w, v = np.hsplit(noise * rng.standard_normal((samples, len(noise))), [len(A)])
+    dither = rng.standard_normal((samples, len(K)))
+    x = simulate(js.StateSpace(A + B @ K, np.hstack([B, np.eye(len(A))]), C), np.hstack([dither, w]))[1]
+    u = dither + x[:-1] @ K.T
+    return js.Record(u, x[:-1] @ C.T + u @ D.T + v, x + on_states * rng.standard_normal(x.shape)), noise
+
+
+def kalman_ratio(plant, noise, observer):
+    """An observer's steady RMS error in runs like `noisy_run`, over that of the true model's Kalman filter."""
+    (A, B, C, D), (F, G, H, J), K = matrices(plant), matrices(observer), holding_gain(plant)
+    Q, R = np.diag(noise[: len(A)] ** 2), np.diag(noise[len(A) :] ** 2)
+    P = scipy.linalg.solve_discrete_are(A.T, C.T, Q, R)
+    best = np.trace(P - P @ C.T @ np.linalg.solve(C @ P @ C.T + R, C @ P))
+    # Each signal is a matrix on [x; the observer's state; dither; w; v].
+    sizes = np.r_[np.ones(len(A) + len(F) + len(K)), noise]
+    x, z, dither, w, v = np.split(np.diag(sizes), np.cumsum([len(A), len(F), len(K), len(A)]))
+    u = K @ x + dither
+    given = np.vstack([u, C @ x + D @ u + v])
+    loop, drive = np.hsplit(np.vstack([A @ x + B @ u + w, F @ z + G @ given]), [len(A) + len(F)])
+    lasting, instant = np.hsplit(x - H @ z - J @ given, [len(loop)])
+    covariance = scipy.linalg.solve_discrete_lyapunov(loop, drive @ drive.T)
+    return np.sqrt((np.trace(lasting @ covariance @ lasting.T) + np.sum(instant**2)) / best)

@@ -37,6 +37,7 @@ Method = Annotated[Literal["riccati", "lmi"] | None, Option(help="The route to t
 Weight = Annotated[Text, Option(help="One weight, or one per channel.")]
 NoiseStd = Annotated[float | None, Option(help="Certify the design against Gaussian process noise of this size.")]
 NoiseAmplitude = Annotated[float | None, Option(help="Certify it against process noise within this limit.")]
+Poles = Annotated[Text, Option(help="Poles in the z-plane, such as 0.5,0.6+0.2j. Conjugates are implied.")]
 CSource = Annotated[bool, Option("--c", help="Also write C99 source, with an init and a step function.")]
 CType = Annotated[Literal["double", "float"] | None, Option(help="The C source's type; double by default.")]
 Limits = Annotated[
@@ -150,6 +151,7 @@ def tune(
 @_command("_controllers")
 def stabilise(
     decay: Decay = None,
+    poles: Poles = None,
     sizes: Annotated[Text, Option(help="For a cascade, the states in each stage, such as 2,3,2.")] = None,
     frequencies: ExoFrequencies = None,
     constant: Constant = False,
@@ -191,6 +193,18 @@ def regulate(
     origin: Origin = None,
 ) -> None:
     """Design a regulator that drives the errors to zero."""
+
+
+@_command("_observer")
+def observe(
+    decay: Decay = None,
+    poles: Poles = None,
+    reduced: Annotated[bool, Option("--reduced", help="Estimate only what the sensors do not measure.")] = False,
+    mat: Mat = False,
+    c: CSource = False,
+    c_type: CType = None,
+) -> None:
+    """Build an observer that estimates the states from the inputs and outputs."""
 
 
 @_command("_noise")

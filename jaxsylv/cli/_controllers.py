@@ -136,18 +136,25 @@ def _finish(
     )
 
 
-def stabilise(session: Session, sizes: str | None, **options: Any) -> None:
+def _design_feedback(records: list[Record], sizes: str | None, poles: str | None, options: dict[str, Any]) -> Any:
+    arguments = _shared(records[0].dt, **options)
+    if poles is not None:
+        others = ("decay", "state_weight", "input_weight", "method", "noise_std", "noise_amplitude")
+        given = [name for name in others if options[name] is not None] + ["sizes"] * (sizes is not None)
+        if given:
+            raise InputError(f"--poles fixes the gain, so leave out --{given[0].replace('_', '-')}.")
+        return control.place(records, numbers(poles, "--poles", complex), S=arguments["S"])
+    if sizes is not None:
+        return control.stabilise_cascade(records, numbers(sizes, "--sizes", int), **arguments)
+    return control.stabilise(records, **arguments)
+
+
+def stabilise(session: Session, sizes: str | None, poles: str | None, **options: Any) -> None:
     """Design a stabilising state feedback."""
     if session.states is None:
         raise InputError("State feedback needs --states. From inputs and outputs alone, use jaxsylv regulate.")
     records, export = session.read(), Export.take(options)
-    first, arguments = records[0], _shared(records[0].dt, **options)
-    stages = numbers(sizes, "--sizes", int)
-    design = (
-        control.stabilise(records, **arguments)
-        if stages is None
-        else control.stabilise_cascade(records, stages, **arguments)
-    )
+    first, design = records[0], _design_feedback(records, sizes, poles, options)
     gain = np.asarray(design.gain)
 
     def response(deployed: Deployment) -> Any:

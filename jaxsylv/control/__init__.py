@@ -3,6 +3,8 @@
 from ._bound import NoiseBound
 from ._exosystem import exosystem
 from ._margins import Margins
+from ._observe import Observer, observe
+from ._place import Placement, place
 from ._regulate import regulate
 from ._results import Design, Regulator, StateFeedback, StaticRegulator
 from ._stabilise import stabilise, stabilise_cascade
@@ -12,10 +14,14 @@ __all__ = [
     "Design",
     "Margins",
     "NoiseBound",
+    "Observer",
+    "Placement",
     "Regulator",
     "StateFeedback",
     "StaticRegulator",
     "exosystem",
+    "observe",
+    "place",
     "regulate",
     "regulate_static",
     "stabilise",

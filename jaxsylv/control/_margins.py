@@ -28,8 +28,9 @@ from jaxsylv.core import (
 )
 from jaxsylv.systems import Matrices, StateSpace
 
+from ._modes import locate_poles
 from ._scaled_gain import balance_units, least_gain
-from ._sweep import Response, Sweep, find_crossing, find_peak, iterate, sweep
+from ._sweep import Response, Sweep, find_crossing, find_peak, sweep
 
 
 class Margins(eqx.Module):
@@ -226,20 +227,7 @@ def _measure_on_device(plant: Matrices, controller: Matrices, measures: str, dt:
     def complementary(angles: Array) -> Array:
         return map_points(at, A.size, jnp.exp(1j * angles).astype(complex_type(A.dtype)))
 
-    return _read_margins(complementary, dt, len(A), _locate_poles(A), is_stable(A), A.dtype, jnp)
-
-
-def _locate_poles(A: Array) -> Array:
-    """The eigenvalues, roughly, by Aberth's iteration from the unit circle, which finds those near it first."""
-    A, identity = jax.lax.stop_gradient(A), jnp.eye(len(A), dtype=A.dtype)
-
-    def step(_: Any, guesses: Array) -> Array:
-        pull = map_points(lambda z: jnp.trace(solve(z * identity - A, identity)), A.size, guesses)
-        push = jnp.sum((1 - identity) / (guesses[:, None] - guesses + identity), axis=1)
-        return guesses - jnp.nan_to_num(1 / (pull - push), posinf=0, neginf=0)
-
-    start = np.exp(2j * np.pi * (np.arange(len(A)) + 0.3) / len(A)).astype(complex_type(A.dtype))
-    return iterate(step, 24, start, jnp)
+    return _read_margins(complementary, dt, len(A), locate_poles(A), is_stable(A), A.dtype, jnp)
 
 
 def _measure_on_host(closed: Matrices, dt: float) -> Margins:

@@ -44,6 +44,10 @@ class Status(enum.IntEnum):
     NO_CERTIFICATE = 15
     SOLVER_FAILED = 16
     TOO_SENSITIVE = 17
+    BAD_POLES = 18
+    UNREACHABLE = 19
+    UNOBSERVABLE = 20
+    ILL_CONDITIONED_POLES = 21
 
     @property
     def message(self) -> str:
@@ -136,6 +140,26 @@ _EXPLANATIONS: dict[Status, tuple[type[JaxsylvError], str]] = {
         "The plant can be stabilised, but the whole loop would be so sensitive that the errors in the data could "
         "destabilise it; a plant zero near a frequency of the exosystem does this. Ask for a slower decay, or record "
         "more or cleaner data.",
+    ),
+    Status.BAD_POLES: (
+        InputError,
+        "The poles must lie inside the unit circle and, with their conjugates, come to one for each state.",
+    ),
+    Status.UNREACHABLE: (
+        DesignError,
+        "A mode is unreachable, so no gain can move its pole. If it is stable, list it among the poles or ask for a "
+        "decay rate instead; otherwise add an actuator.",
+    ),
+    Status.UNOBSERVABLE: (
+        DesignError,
+        "A mode is unobservable, so its error cannot be made to fall faster than the mode does. If it is stable, list "
+        "it among the poles or ask for a slower decay; otherwise add a sensor.",
+    ),
+    Status.ILL_CONDITIONED_POLES: (
+        DesignError,
+        "These poles are ill conditioned: their eigenvectors are so nearly dependent that the noise or rounding in the "
+        "data would spoil the design. Move the poles less far, spread them out (or repeat them exactly), or use more "
+        "actuators or sensors, or cleaner data.",
     ),
     Status.SOLVER_FAILED: (
         DesignError,

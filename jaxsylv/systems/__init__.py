@@ -16,7 +16,7 @@ from ._convert import hold
 from ._deploy import SIGN_CONVENTION, Deployment, deploy, find_system
 from ._frequency import frequency_grid, resolve
 from ._simulation import Signals, best_simulation, measure_spread, response_from_rest, simulation_errors
-from ._statespace import Matrices, StateSpace, channel_names
+from ._statespace import Matrices, StateSpace, channel_names, unchecked_system
 
 __all__ = [
     "SIGN_CONVENTION",
@@ -45,4 +45,5 @@ __all__ = [
     "stabilised",
     "static_system",
     "triangular",
+    "unchecked_system",
 ]

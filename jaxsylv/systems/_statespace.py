@@ -238,3 +238,11 @@ class Matrices(NamedTuple):
         if not all(np.isfinite(matrix).all() for matrix in self):
             return np.inf
         return float(np.abs(np.linalg.eigvals(self.A)).max(initial=0))
+
+
+def unchecked_system(matrices: Matrices, dt: float, inputs: Names, outputs: Names) -> StateSpace:
+    """A `StateSpace` from inside a kernel, which keeps its array module, and may hold the NaN of a failure."""
+    system = object.__new__(StateSpace)
+    for name, value in (matrices._asdict() | {"dt": dt, "input_names": inputs, "output_names": outputs}).items():
+        object.__setattr__(system, name, value)
+    return system
