@@ -136,12 +136,17 @@ def make_plan(
     """Check the arguments that every study takes."""
     trials = as_count(trials, "trials", 1, MAX_TRIALS)
     chunk = None if chunk is None else min(as_count(chunk, "chunk", 1, MAX_TRIALS), trials)
-    devices = list(jax.local_devices() if devices is None else devices)
+    devices = list(_choose_devices() if devices is None else devices)
     if not devices or not all(device in jax.local_devices() for device in devices):
         raise InputError("devices must list some of jax.local_devices().")
     return Plan(
         trials, as_key(key), as_positive(memory, "memory"), chunk, bool(keep_samples), devices, checkpoint, progress
     )
+
+
+def _choose_devices() -> Sequence[Any]:
+    """The devices of a study that names none."""
+    return jax.local_devices()
 
 
 def _chunk(job: Job, key: Array, start: Array, batch: int, size: int) -> tuple[Any, Array]:

@@ -74,7 +74,7 @@ def test_process_noise_and_fresh_inputs_pass_through_the_plant(rng):
         draws(js.Noise(process=0.3))
 
 
-def test_a_trial_depends_on_its_key_and_index_alone():
+def test_a_trial_depends_on_its_key_and_index_alone(all_devices):
     noise, whole = js.Noise(y=1), draws(js.Noise(y=1), 300)
     assert len(jax.devices()) == 2
     for options in (
@@ -88,7 +88,7 @@ def test_a_trial_depends_on_its_key_and_index_alone():
     assert not np.any(draws(noise, 300, key=1) == whole)
 
 
-def test_failures_are_counted_and_the_summary_matches_the_samples():
+def test_failures_are_counted_and_the_summary_matches_the_samples(all_devices):
     def study(record):
         return {"root": jnp.sqrt(record.y[0, 0] + 1), "pair": record.y[1, 0] + 1j * record.y[1, 1]}
 
@@ -241,7 +241,7 @@ def test_any_memory_leaves_blocks_for_every_gpu_and_for_regular_saves(trials, de
     assert min(trials / wanted, 3e7) / 2 < batch <= 3e7
 
 
-def test_simulated_gpus_all_work_and_save_as_they_go(monkeypatch, tmp_path):
+def test_simulated_gpus_all_work_and_save_as_they_go(all_devices, monkeypatch, tmp_path):
     used, saved, start_chunk = [], [], _Workers._start_chunk
 
     def watch(workers, device, start):
