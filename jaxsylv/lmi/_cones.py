@@ -38,11 +38,13 @@ def solve_precisely(program: ConeProgram) -> np.ndarray:
 
 
 def _run_clarabel(program: ConeProgram, tolerance: float = _PRECISE / 10) -> tuple[np.ndarray, bool]:
+    """It aims for `tolerance`, and has converged if it stalls within a hundred times that."""
     import diffcp
 
     limits = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+    limits |= {f"reduced_{name}": 100 * tolerance for name in limits}
     found = diffcp.solve_internal(*program, solve_method="Clarabel", max_threads=1, **limits)
-    return found["x"], found["info"]["status"] == "Solved"
+    return found["x"], found["info"]["status"] in ("Solved", "Optimal Inaccurate")
 
 
 def _run_scs(program: ConeProgram) -> tuple[np.ndarray, bool]:

@@ -16,6 +16,7 @@ from jaxsylv.core import (
     is_stable,
     lq_gain,
     riccati_residual,
+    settle,
     solve_riccati,
     solve_upper,
     symmetric,
@@ -69,6 +70,17 @@ def _solve_near(guess: Matrix, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, preci
     return symmetric(T.T @ X @ T), X
 
 
+def _is_well_scaled(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Bool[Array, ""]:
+    """Whether the optimum is near the identity already, as in the coordinates that interpolation and tuning use.
+
+    It is if the gain that the identity suggests has about that cost. A guess far too large would be halved at least.
+    """
+    identity = jnp.eye(len(A), dtype=A.dtype)
+    K = lq_gain(A, B, R, identity)
+    stable, cost, _ = settle((A + B @ K).T, Q + K.T @ R @ K)
+    return stable & (jnp.linalg.norm(cost - identity) < 0.4)
+
+
 def _estimate_optimum(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
     """A positive definite matrix near the optimum, by rough solves, each in the coordinates that the last one found."""
     identity = jnp.eye(len(A), dtype=A.dtype)
@@ -82,8 +94,9 @@ def _estimate_optimum(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
         settled = (jnp.trace(relative) < 10 * len(A)) & (none_tiny | (count > 0))
         return jnp.where(solved, X, guess), ~solved | settled, count + 1
 
-    start = Q + jnp.trace(R) / jnp.sum(B**2) * identity
-    return lax.while_loop(lambda state: ~state[1] & (state[2] < _ROUGH_SOLVES), improve, (start, False, 0))[0]
+    ready = _is_well_scaled(A, B, Q, R)
+    start = jnp.where(ready, identity, Q + jnp.trace(R) / jnp.sum(B**2) * identity)
+    return lax.while_loop(lambda state: ~state[1] & (state[2] < _ROUGH_SOLVES), improve, (start, ready, 0))[0]
 
 
 def _solve_lmi(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:

@@ -104,6 +104,15 @@ def test_a_gradient_takes_no_second_solve_and_is_right_for_slow_poles_or_when_sc
     assert np.linalg.norm(gradient - wanted) < 1e-7 * np.linalg.norm(wanted)
 
 
+@pytest.mark.parametrize("scaled", [True, False])
+def test_rough_solves_are_skipped_only_where_the_optimum_is_near_the_identity(scaled, rng, monkeypatch):
+    A, B = slow_plant(rng, 30)
+    A = A / 10 if scaled else A
+    rough, calls = gain_layer(STATES, 2, False), []
+    monkeypatch.setattr(rough, "_solve", lambda program, solve=rough._solve: calls.append(1) or solve(program))
+    assert size_by_lmi(A, B)[0] == pytest.approx(size_by_scipy(A, B), rel=1e-8) and bool(calls) != scaled
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="It sends itself a POSIX signal.")
 def test_ctrl_c_during_scs_stops_the_call(rng, monkeypatch):
     solve, seen = scs.solve, []
