@@ -71,6 +71,8 @@ class Margins(eqx.Module):
             f"delay {self.delay_margin:.3g} {self.units.time}",
             f"disk {self.disk_margin:.3g}" + (f" (in all {self.loops} loops at once)" if self.loops > 1 else ""),
         ]
+        if np.isinf(self.phase_margin):
+            parts[2:4] = ["no crossover"]
         return ", ".join(parts)
 
     def __repr__(self) -> str:

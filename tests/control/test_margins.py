@@ -76,6 +76,7 @@ def test_hard_loops_without_hints_on_their_poles(name):
     loop = response(*LOOPS[name])
     margins = measure_margins(loop, DT, delay=LOOPS[name][3], xp=np)
     np.testing.assert_allclose(listed(margins), by_brute_force(loop), rtol=2e-5)
+    assert ("no crossover" in str(margins)) == (name in ("no crossover", "dead time, flat gain"))
 
 
 def test_hints_on_poles_change_nothing_where_none_were_needed(rng):
