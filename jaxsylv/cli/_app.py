@@ -26,6 +26,12 @@ Text = str | None
 Hertz = Annotated[bool, Option("--hz", help="Frequencies are in Hz, not rad/s.")]
 Lag = Annotated[int | None, Option(help="Past samples that stand in for the state. Chosen from the data by default.")]
 Decay = Annotated[float | None, Option(help="The largest pole radius allowed, up to 1.")]
+Delay = Annotated[Text, Option(help="Dead time: auto, or samples, one number or one per input.")]
+Feedthrough = Annotated[
+    bool | None,
+    Option("--feedthrough/--no-feedthrough", help="Whether inputs act within the sample. The data decides by default."),
+]
+Screen = Annotated[bool, Option(help="Leave out spikes, sentinels, clipped and frozen samples.")]
 Mat = Annotated[bool, Option("--mat", help="Also write a .mat file for MATLAB.")]
 Frequencies = Annotated[
     Text, Option(help="Frequencies to interpolate at, in rad/s. List one twice to match its slope.")
@@ -110,7 +116,7 @@ def _root(
 
 @_command("_inspect")
 def inspect_log() -> None:
-    """Show what a log holds, and suggest a lag and an order."""
+    """Show what a log holds: gaps, bad samples, feedback and dead time; and suggest an order."""
 
 
 @_command("_models")
@@ -118,10 +124,14 @@ def reduce(
     order: Annotated[int | None, Option(help="The number of states. Proposed from the data by default.")] = None,
     frequencies: Frequencies = None,
     hz: Hertz = False,
+    delay: Delay = None,
+    feedthrough: Feedthrough = None,
+    dc_gain: Annotated[
+        Text, Option(help="A known steady-state gain to impose; with several channels, row by row.")
+    ] = None,
+    screen: Screen = True,
     lag: Lag = None,
-    refine: Annotated[
-        bool, Option(help="On a noisy log, refine on the simulation error, giving up exact interpolation.")
-    ] = True,
+    refine: Annotated[bool, Option(help="On a noisy log, fit the model freely, giving up exact interpolation.")] = True,
     stable: Annotated[bool, Option("--stable", help="Insist on a stable model, whatever the data says.")] = False,
     mat: Mat = False,
 ) -> None:
@@ -142,6 +152,8 @@ def tune(
     decay: Decay = None,
     steps: Annotated[int, Option(help="The most steps to take.")] = 200,
     starts: Annotated[int, Option(help="How many starts to run as one batch.")] = 1,
+    feedthrough: Feedthrough = None,
+    screen: Screen = True,
     lag: Lag = None,
     mat: Mat = False,
 ) -> None:

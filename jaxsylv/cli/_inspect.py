@@ -1,5 +1,6 @@
 """`jaxsylv inspect`."""
 
+import contextlib
 import dataclasses
 import warnings
 from typing import Any
@@ -10,7 +11,7 @@ from jaxsylv import plots
 from jaxsylv.core import NO_DT, DataError, InputError, JaxsylvWarning, name_units
 from jaxsylv.data import Record, as_records, input_spectrum, profile_lags
 from jaxsylv.io import Log, extract_records, open_log, open_logs, parse_numbers
-from jaxsylv.reduction import reduce
+from jaxsylv.reduction import Reduction, reduce
 
 from ._session import Session, describe_data, in_options, order_listing
 
@@ -126,16 +127,38 @@ def _analyse(records: list[Record], rows: list[tuple[str, str]], summary: dict[s
                 f"{name}: {words} {unit}, of 0 to {np.pi / first.dt:.3g}" if bands else f"{name}: none, it is constant",
             )
         )
-    try:
-        if first.y is not None:
+    if first.y is not None:
+        with contextlib.suppress(DataError):
             profile = profile_lags(records)
-            summary |= {"lag": profile.best, "clean": profile.clean}
-            kind = "which explains the record down to rounding" if profile.clean else "for a noisy record"
-            rows.append(("lag", f"{profile.best} suggested, {kind}"))
-        result = reduce(records, refine=False)
-        summary |= {"order": result.order, "order_errors": result.order_errors}
-        errors = order_listing(result.order_errors, result.order)
-        rows.append(("order", f"{result.order} suggested, from the relative error at each order ({errors})"))
+    try:
+        result = reduce(records)
     except DataError as error:
         rows.append(("order", f"none can be suggested. {in_options(str(error))}"))
+    else:
+        _suggest(result, profile, rows, summary)
     return lambda: plots.overview(records, spectrum, profile)
+
+
+def _suggest(result: Reduction, profile: Any, rows: list[tuple[str, str]], summary: dict[str, Any]) -> None:
+    order, names = result.order - sum(result.delay), result.model.input_names
+    late = ", ".join(f"{name}: {samples} samples" for name, samples in zip(names, result.delay, strict=True))
+    faults = "; ".join(each.describe(len(summary["samples"]) > 1) for each in result.faults)
+    rows.append(("feedback", f"found on {', '.join(result.feedback)}" if result.feedback else "none found"))
+    rows.append(("bad samples", f"{faults} (counting from 0)" if faults else "none found"))
+    rows.append(("delay", f"{late}; with --order, pass --delay auto" if any(result.delay) else "none found"))
+    summary |= {
+        "feedback": result.feedback,
+        "faults": [each._asdict() for each in result.faults],
+        "delay": result.delay,
+    }
+    if profile is not None:
+        summary |= {"lag": profile.best, "clean": profile.clean}
+        kind = "which explains the record down to rounding" if profile.clean else "for a noisy record"
+        rows.append(("lag", f"{profile.best} suggested, {kind}"))
+    summary |= {"order": order, "order_errors": result.order_errors}
+    rows.append(
+        (
+            "order",
+            f"{order} suggested, from the relative error at each order ({order_listing(result.order_errors, order)})",
+        )
+    )

@@ -27,63 +27,80 @@ def points_at(text: str, hz: bool, dt: float) -> np.ndarray:
     return np.asarray(points_from_frequencies(frequencies, dt, hertz=hz))
 
 
-def _percentages(fit: Any, names: tuple[str, ...]) -> str:
-    return ", ".join(f"{value:.1f}% for {name}" for value, name in zip(np.asarray(fit), names, strict=True))
-
-
-def _report(records: list[Record], result: Any) -> tuple[list[tuple[str, str]], dict[str, Any], dict[str, Any]]:
-    model, (line, summary) = result.model, describe_data(records)
-    poles = np.asarray(model.poles())
-    rows = [line, ("order", str(model.order)), ("lag", str(result.lag or "none: the states were used"))]
-    rows += [("poles", listing(poles)), ("points", listing(result.points))]
-    summary |= {"order": model.order, "lag": result.lag, "poles": poles, "stable": bool(np.abs(poles).max() < 1)}
+def _summarise_model(records: list[Record], result: Any) -> tuple[tuple[str, str], dict[str, Any], dict[str, Any]]:
+    """The line on the data, the summary's entries and the figures that `reduce` and `tune` share."""
+    (line, summary), poles = describe_data(records), np.asarray(result.model.poles())
+    summary |= {"order": result.model.order, "lag": result.lag, "poles": poles, "stable": bool(np.abs(poles).max() < 1)}
     summary |= {"points": result.points, "mismatch": result.mismatch}
-    return rows, summary, {"bode": lambda: plots.bode(result), "simulation": lambda: plots.simulation(model, records)}
+    figures = {"bode": lambda: plots.bode(result), "step": lambda: plots.step(result)}
+    return line, summary, figures | {"simulation": lambda: plots.simulation(result, records)}
+
+
+def parse_delay(text: str | None) -> Any:
+    """The argument for `--delay`."""
+    if text is None or text.strip().lower() == "auto":
+        return text and "auto"
+    return numbers(text, "--delay, if not auto,", int).squeeze().tolist()
 
 
 def reduce(
     session: Session,
-    order: int | None,
     frequencies: str | None,
     hz: bool,
-    lag: int | None,
-    refine: bool,
+    delay: str | None,
+    dc_gain: str | None,
     stable: bool,
     mat: bool,
+    **options: Any,
 ) -> None:
     """Build a reduced model."""
-    if order is not None and frequencies is not None:
+    if options["order"] is not None and frequencies is not None:
         raise InputError("--order and --frequencies cannot both be given: the frequencies set the order.")
     records = session.read()
     points = None if frequencies is None else points_at(frequencies, hz, records[0].dt)
-    result = reduction.reduce(records, points, order=order, lag=lag, refine=refine, stable=stable or None)
-    rows, summary, figures = _report(records, result)
-    names = result.model.output_names
-    if result.order_errors is not None:
-        errors = order_listing(result.order_errors, result.order)
-        rows[1] = "order", f"{result.order}, proposed from the relative error at each order ({errors})"
-        figures["orders"] = lambda: plots.orders(result)
+    gain, inputs = numbers(dc_gain, "--dc-gain"), len(records[0].input_names)
+    gain = gain if gain is None or gain.size % inputs else gain.reshape(-1, inputs)
+    result = reduction.reduce(records, points, delay=parse_delay(delay), dc_gain=gain, stable=stable or None, **options)
+    line, summary, figures = _summarise_model(records, result)
+    rows = [(label, in_options(text)) for label, text in reduction.summarise(result)]
+    details = [line]
     if result.fit is None:
-        rows.append(
-            (
-                "fit",
-                f"{_percentages(estimation.fit_score(result.model, records), names)} on the "
-                "samples used; none could be held out",
-            )
+        fit = reduction.list_percentages(estimation.fit_score(result.model, records), result.model.output_names)
+        details.append(("fit", f"{fit} on the samples used; none could be held out"))
+    if result.order_errors is not None:
+        details.append(
+            ("orders", f"relative error {order_listing(result.order_errors, result.order - sum(result.delay))}")
         )
-    else:
-        rows.append(("fit", f"{_percentages(result.fit, names)} on held-out samples"))
-    rows.append(("mismatch", f"{float(result.mismatch):.2g} between the model's moments at the points and the data's"))
-    notes = [in_options(note) for note in result.notes]
-    summary |= {
-        "fit": result.fit,
-        "interpolates": result.interpolates,
-        "order_errors": result.order_errors,
-        "notes": notes,
+        figures["orders"] = lambda: plots.orders(result)
+    details += [
+        ("lag", str(result.lag or "none: the states were used")),
+        ("poles", listing(summary["poles"][summary["poles"] != 0])),
+    ]
+    if result.interpolates:
+        details.append(
+            ("points", f"{listing(result.points)}; mismatch {float(result.mismatch):.2g} from the data's moments")
+        )
+    figures["residuals"] = lambda: plots.residuals(result, records)
+    summary |= _describe_findings(result) | {"notes": [in_options(note) for note in result.notes]}
+    session.finish([*rows, *details], summary, figures, system_files("model", result.model, mat))
+
+
+def _describe_findings(result: reduction.Reduction) -> dict[str, Any]:
+    intervals = result.intervals()
+    modes = [
+        {
+            name: getattr(each, "_asdict", lambda value=each: value)()
+            for name, each in mode._asdict().items()
+            if each is not None
+        }
+        for mode in intervals.modes
+    ]
+    entries = {
+        name: getattr(result, name)
+        for name in ("fit", "interpolates", "order_errors", "delay", "criterion", "feedback")
     }
-    session.finish(
-        [*rows, *(("note", note) for note in notes)], summary, figures, system_files("model", result.model, mat)
-    )
+    entries |= {"gain": intervals.gain._asdict(), "modes": modes, "operating_point": result.operating_point._asdict()}
+    return entries | {"faults": [each._asdict() for each in result.faults]}
 
 
 def tune(
@@ -105,14 +122,17 @@ def tune(
     if frequencies is not None:
         start = points_at(frequencies, hz, records[0].dt)
     elif order is not None:
-        chosen = reduction.reduce(records, order=order, lag=options["lag"], refine=False, stable=True)
+        shared = {name: options[name] for name in ("lag", "feedthrough", "screen")}
+        chosen = reduction.reduce(records, order=order, refine=False, stable=True, **shared)
         start, directions = np.asarray(chosen.points), chosen.directions
         options["lag"] = options["lag"] or (None if records[0].state_names else chosen.lag)
     edges = None if band is None else numbers(band, "--band") * (2 * np.pi if hz else 1)
     result = tuning.tune(
         records, start, directions=directions, band=edges, pinned=numbers(pinned, "--pinned", complex), **options
     )
-    rows, summary, figures = _report(records, result)
+    line, summary, figures = _summarise_model(records, result)
+    rows = [line, ("order", str(result.model.order)), ("lag", str(result.lag or "none: the states were used"))]
+    rows += [("poles", listing(summary["poles"])), ("points", listing(result.points))]
     fit = estimation.fit_score(result.model, records)
     rows += [
         (
@@ -121,7 +141,7 @@ def tune(
             f"after {len(result.history) - 1} steps",
         ),
         ("stopped", result.stopped),
-        ("fit", f"{_percentages(fit, result.model.output_names)} on the samples used"),
+        ("fit", f"{reduction.list_percentages(fit, result.model.output_names)} on the samples used"),
     ]
     summary |= {"loss": result.loss, "history": result.history, "stopped": result.stopped, "fit_on_samples_used": fit}
     figures |= {"loss": lambda: plots.loss(result), "paths": lambda: plots.paths(result)}

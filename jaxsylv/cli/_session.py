@@ -8,7 +8,6 @@ import json
 import os
 import re
 import sys
-import textwrap
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,7 +19,7 @@ import numpy as np
 import typer
 
 import jaxsylv
-from jaxsylv.core import InputError, JaxsylvError, JaxsylvWarning, atomic_write
+from jaxsylv.core import InputError, JaxsylvError, JaxsylvWarning, atomic_write, format_rows
 from jaxsylv.data import Record, as_records
 from jaxsylv.io import FORMAT_VERSION, encode, plain, read_record
 from jaxsylv.systems import StateSpace
@@ -29,12 +28,28 @@ from ._cache import use_compilation_cache as _use_compilation_cache
 
 _CONTROLLERS = [f"{stem}.{suffix}" for stem in ("controller", "observer") for suffix in ("npz", "mat", "c")]
 _RESULTS = ("summary.json", "model.npz", "model.mat", *_CONTROLLERS, "samples.npz")
-_PLOTS = ("bode", "simulation", "orders", "loss", "paths", "poles", "response", "scatter", "errors", "overview")
+_PLOTS = (
+    "step",
+    "residuals",
+    "bode",
+    "simulation",
+    "orders",
+    "loss",
+    "paths",
+    "poles",
+    "response",
+    "scatter",
+    "errors",
+    "overview",
+)
 # The library's advice names its arguments. Here it should name the options.
 _OPTIONS = (
     (r"refine=False", "--no-refine"),
+    (r"screen=False", "--no-screen"),
+    (r"feedthrough=True", "--feedthrough"),
+    (r"\bdc_gain\b", "--dc-gain"),
     (r"stable=True", "--stable"),
-    (r'\b(gaps|decimal|method)="([^"]+)"', r"--\1 \2"),
+    (r'\b(delay|gaps|decimal|method)="([^"]+)"', r"--\1 \2"),
     (r"\b(lag|sheet|encoding|dt|time)=(?![\w\"])", r"--\1"),
     (r"\b([Pp]ass) dt=", r"\1 --dt "),
     (r"\b([Pp]ass|--time or) dt\b", r"\1 --dt"),
@@ -149,17 +164,8 @@ class Session:
     ) -> None:
         """Print the summary, and write it with the files and figures. All are made before the first is written."""
         notices = list(dict.fromkeys(in_options(str(each.message)) for each in self._caught))
-        for label, text in [*rows, *(("warning", each) for each in notices)]:
-            print(
-                textwrap.fill(
-                    plain(text, 4000),
-                    110,
-                    initial_indent=f"{label:<11} ",
-                    subsequent_indent=" " * 12,
-                    break_on_hyphens=False,
-                    break_long_words=False,
-                )
-            )
+        lines = [*rows, *(("warning", each) for each in notices)]
+        print(format_rows([(label, plain(text, 4000)) for label, text in lines]))
         if self.out is None:
             print(f"{'':<12}Nothing was written. Pass --out DIR for the results and plots.")
             return

@@ -33,12 +33,14 @@ from ._dense import (
     solve_riccati,
     solve_small_sylvester,
     solve_stein,
+    solve_stein_pair,
     sylvester_operator,
     symmetric,
 )
 from ._files import PathLike, atomic_write
 from ._host import call_host, interruptible
 from ._linalg import (
+    AnyArray,
     Matrix,
     cholesky,
     condense,
@@ -54,7 +56,7 @@ from ._linalg import (
 from ._portable import choose, held_fixed, iterate, on_host, portable, repeat_while
 from ._programs import keep_programs_in
 from ._progress import progress_bar
-from ._result import Result, deliver, first_failure, nan_unless, replace, with_jax_arrays
+from ._result import Result, deliver, first_failure, format_rows, nan_unless, replace, with_jax_arrays
 from ._status import DataError, DesignError, InputError, JaxsylvError, JaxsylvWarning, Status
 from ._time import NO_DT, name_units
 
@@ -65,6 +67,7 @@ __all__ = [
     "MAX_ORDER",
     "MAX_TRIALS",
     "NO_DT",
+    "AnyArray",
     "DataError",
     "DesignError",
     "InputError",
@@ -94,6 +97,7 @@ __all__ = [
     "epsilon",
     "factorise",
     "first_failure",
+    "format_rows",
     "held_fixed",
     "host_triangle",
     "hot_kernel",
@@ -129,6 +133,7 @@ __all__ = [
     "solve_riccati",
     "solve_small_sylvester",
     "solve_stein",
+    "solve_stein_pair",
     "solve_upper",
     "stored",
     "sylvester_operator",

@@ -146,3 +146,35 @@ def _solve_riccati_jvp(primals: tuple[Matrix, ...], tangents: tuple[Matrix, ...]
     closed = A + B @ K
     cross = closed.T @ X @ (dA + dB @ K)
     return X, solve_stein(closed, symmetric(2 * cross + dQ + K.T @ dR @ K))
+
+
+def solve_stein_pair(A: Matrix) -> tuple[Matrix, Matrix]:
+    """`Σ Aᵏ Aᵀᵏ` and `Σ Aᵀᵏ Aᵏ`, by doubling; NaN unless `A` is stable."""
+    return (_sum_powers if namespace(A) is np else _differentiable_sums)(A)
+
+
+def _sum_powers(A: Matrix) -> tuple[Matrix, Matrix]:
+    xp = namespace(A)
+
+    def unfinished(state: tuple[Any, ...]) -> Bool[Array, ""]:
+        return (state[0] < _DOUBLINGS) & ((state[1] ** 2).sum() > epsilon(A))
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, power, P, Q = state
+        P, Q = P + product(product(power, P), power.T), Q + product(product(power.T, Q), power)
+        return count + 1, product(power, power), P, Q
+
+    start: Any = 0, A, xp.eye(len(A), dtype=A.dtype), xp.eye(len(A), dtype=A.dtype)
+    _, power, P, Q = repeat_while(unfinished, step, start)
+    settled = (power**2).sum() <= epsilon(A)
+    return xp.where(settled, P, np.nan), xp.where(settled, Q, np.nan)
+
+
+_differentiable_sums = jax.custom_jvp(_sum_powers)
+
+
+@_differentiable_sums.defjvp
+def _sum_powers_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any, Any]:
+    (A,), (dA,) = primals, tangents
+    P, Q = solve_stein_pair(A)
+    return (P, Q), (solve_stein(A.T, 2 * symmetric(dA @ P @ A.T)), solve_stein(A, 2 * symmetric(A.T @ Q @ dA)))

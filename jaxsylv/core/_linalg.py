@@ -21,7 +21,9 @@ from jaxtyping import Array, Float
 
 from ._arrays import namespace
 
-Matrix = Float[Array, "rows columns"]
+# A JAX or a NumPy array, in code that takes either.
+AnyArray = Any
+Matrix = Float[AnyArray, "rows columns"]
 
 _TINY = 16
 
@@ -161,16 +163,16 @@ def solve(A: Matrix, B: Array) -> Array:
     return _linear_solve(A, B, lambda X: method(fixed, X), lambda X: method(fixed.T, X))
 
 
-def solve_each(A: Array, B: Array) -> Array:
+def solve_each(A: AnyArray, B: AnyArray) -> AnyArray:
     """`A[k]⁻¹ B[k]` along a leading axis."""
     if A.shape[-1] == 1:
         return B / A
     if namespace(A, B) is jnp:
         return jax.vmap(solve)(A, B)
     try:
-        return np.linalg.solve(A, B)  # type: ignore[return-value]
+        return np.linalg.solve(A, B)
     except np.linalg.LinAlgError:  # One singular matrix must not spoil the others.
-        return np.stack([solve(*each) for each in zip(A, B, strict=True)])  # type: ignore[return-value]
+        return np.stack([solve(*each) for each in zip(A, B, strict=True)])
 
 
 def solve_upper(R: Matrix, B: Array, transposed: bool = False) -> Array:
@@ -187,13 +189,13 @@ def solve_upper(R: Matrix, B: Array, transposed: bool = False) -> Array:
     return _linear_solve(R.T if transposed else R, B, method(transposed), method(not transposed))
 
 
-def factorise(matrix: Matrix) -> tuple[Matrix, Matrix]:
+def factorise(matrix: Matrix) -> tuple[Matrix, ...]:
     """A thin QR factorisation of a tall matrix, whose derivative stays finite at any rank.
 
     The tangent of `R` is `Qᵀ dM`, which is not triangular but gives `RᵀR` its true derivative. So use `R` only as a
     stand-in for the matrix's columns, and `Q` only for their span. For the triangular shape, see `triangle`.
     """
-    return tuple(np.linalg.qr(matrix)) if namespace(matrix) is np else _factorise(matrix)  # type: ignore[return-value]
+    return tuple(np.linalg.qr(matrix)) if namespace(matrix) is np else _factorise(matrix)
 
 
 _factorise = jax.custom_jvp(lambda matrix: _qr(matrix))
@@ -208,7 +210,7 @@ def _factorise_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any
 
 def condense(matrix: Matrix) -> Matrix:
     """The `R` of `factorise`, without the cost of `Q`."""
-    return np.linalg.qr(matrix, mode="r") if namespace(matrix) is np else _condense(matrix)  # type: ignore[return-value]
+    return np.linalg.qr(matrix, mode="r") if namespace(matrix) is np else _condense(matrix)
 
 
 _condense = jax.custom_jvp(lambda matrix: _r_only(matrix))

@@ -1,8 +1,9 @@
 """The base of all results, and the one place where a status turns into an exception or NaN."""
 
 import dataclasses
+import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -55,6 +56,12 @@ def _brief(value: Any) -> str:
     if is_traced(value) or value.size > 8:
         return f"{value.dtype}{list(value.shape)}"
     return " ".join(np.array2string(np.asarray(value), precision=4, separator=", ").split())
+
+
+def format_rows(rows: Sequence[tuple[str, str]]) -> str:
+    """Labelled lines, wrapped for a terminal."""
+    options: dict[str, Any] = {"subsequent_indent": " " * 12, "break_on_hyphens": False, "break_long_words": False}
+    return "\n".join(textwrap.fill(text, 110, initial_indent=f"{label:<11} ", **options) for label, text in rows)
 
 
 def replace(module: T, **changes: Any) -> T:

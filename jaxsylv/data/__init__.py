@@ -1,27 +1,41 @@
 """Records, their lagged data matrices, compression, and the choice of lag."""
 
 from ._compress import Compressed, compress, mode_basis, remove_leading, with_ridge
+from ._delay import MOST_DELAY, delay_inputs, delay_records
+from ._faults import Fault, mark_faults
 from ._lag import CLIFF, LagProfile, falls_short, host_factor, lag_too_short, longest_lag, probe_layout, profile_lags
 from ._layout import Layout, before_blow_up, growth_floor
 from ._record import Record, Records, as_records, as_signal
 from ._regress import at_rounding_level, regress, rounding_level
+from ._rest import add_rest, find_moves, starts_at_rest
+from ._screen import Screening, screen_records
 from ._screened import find_good, find_runs, leave_out, mark_intact
 from ._spectrum import input_spectrum
+from ._stack import chance_limit, factor_columns, within_budget
 
 __all__ = [
     "CLIFF",
+    "MOST_DELAY",
     "Compressed",
+    "Fault",
     "LagProfile",
     "Layout",
     "Record",
     "Records",
+    "Screening",
+    "add_rest",
     "as_records",
     "as_signal",
     "at_rounding_level",
     "before_blow_up",
+    "chance_limit",
     "compress",
+    "delay_inputs",
+    "delay_records",
+    "factor_columns",
     "falls_short",
     "find_good",
+    "find_moves",
     "find_runs",
     "growth_floor",
     "host_factor",
@@ -29,6 +43,7 @@ __all__ = [
     "lag_too_short",
     "leave_out",
     "longest_lag",
+    "mark_faults",
     "mark_intact",
     "mode_basis",
     "probe_layout",
@@ -36,5 +51,8 @@ __all__ = [
     "regress",
     "remove_leading",
     "rounding_level",
+    "screen_records",
+    "starts_at_rest",
     "with_ridge",
+    "within_budget",
 ]

@@ -1,16 +1,25 @@
 """From a noisy predictor to a low-order model and its covariance; the choice of order and delay."""
 
-from ._refine import Segment, cut_segments, descend, simulate_segment
+from ._estimate import Estimate, OperatingPoint, list_whitened, refit_estimate
+from ._identify import Identification, Wishes, describe_model, identify
+from ._intervals import Interval, Intervals, Mode, draw_plants, measure_intervals
 from ._score import extract_signals, fit_score, matching_signals
-from ._starts import predicted_state_models
 
 __all__ = [
-    "Segment",
-    "cut_segments",
-    "descend",
+    "Estimate",
+    "Identification",
+    "Interval",
+    "Intervals",
+    "Mode",
+    "OperatingPoint",
+    "Wishes",
+    "describe_model",
+    "draw_plants",
     "extract_signals",
     "fit_score",
+    "identify",
+    "list_whitened",
     "matching_signals",
-    "predicted_state_models",
-    "simulate_segment",
+    "measure_intervals",
+    "refit_estimate",
 ]

@@ -26,6 +26,7 @@ from jaxsylv.core import (
 )
 from jaxsylv.data import Layout, Records, as_records
 from jaxsylv.sylvester import (
+    Settings,
     as_points,
     compute_moments,
     count_moments,
@@ -93,7 +94,7 @@ class _Moments(Job):
     def _by_qr(self, key: Array, trial: Array) -> tuple[Array, Array]:
         records = tuple(each for each in self.source.draw(key, trial) if self.layout.rows(each))
         predictor = fit_predictor(records, self.layout, self.offsets)
-        found = evaluate(predictor, np.False_, self.points, self.readout, self.depth, self.estimator)
+        found = evaluate(predictor, np.int32(Status.OK), self.points, self.readout, self.depth, self.estimator)
         return found.values, found.status
 
     def _by_gram(self, key: Array, trials: Array) -> tuple[Array, Array]:
@@ -205,7 +206,7 @@ def _remembered_pilot(source: Source, points: Any, lag: Any, estimator: str, fas
     """`_pilot`, which repeated studies of one record would otherwise spend more time on than on their trials."""
     values = known(source)
     if values is None:
-        regression = pose_regression(source.records, lag, estimator)
+        regression = pose_regression(source.records, Settings(lag, estimator))
         return _Pilot(regression.layout, regression.offsets, regression.readout, bool(fast), None, ())
     exact = known(points) is not None
     # Unknown points have stand-ins, since whether the fast path agrees depends on the data far more than on them.
@@ -224,14 +225,15 @@ def _pilot(source: Source, points: Any, exact: bool, lag: Any, estimator: str, f
     # The lag that one trial suggests is itself noisy, so the middle one of several is taken.
     trials = (_draw(source, _PILOT_KEY, np.asarray(trial, np.uint32)) for trial in range(5 if lag is None else 1))
     regressions = sorted(
-        (pose_regression(noisy, lag, estimator, inside=inside) for noisy in trials), key=lambda each: each.layout.lag
+        (pose_regression(noisy, Settings(lag, estimator, screen=False, inside=inside)) for noisy in trials),
+        key=lambda each: each.layout.lag,
     )
     regression = regressions[len(regressions) // 2]
     nominal = None
     if exact:
-        clean = pose_regression(source.records, None, inside=inside)
+        clean = pose_regression(source.records, Settings(screen=False, inside=inside))
         if clean.profile is not None and not clean.profile.clean:
-            clean = pose_regression(source.records, regression.lag)
+            clean = pose_regression(source.records, Settings(regression.lag, screen=False))
         found = evaluate(*clean.fit(), points, clean.readout, count_moments(points), "least_squares")
         # Noise on the logged input would pass for excitation, and hide that no trial can have an answer.
         if int(found.status) in (Status.NOT_EXCITED, Status.ON_A_POLE) and not source.fresh_inputs:

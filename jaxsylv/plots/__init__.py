@@ -1,6 +1,20 @@
 """Figures from results. Each function draws on `ax` if it is given, and returns the figure."""
 
 from ._bode import bode
-from ._figures import errors, loss, orders, overview, paths, poles, scatter, signals, simulation
+from ._figures import errors, loss, orders, overview, paths, poles, scatter, signals
+from ._time import residuals, simulation, step
 
-__all__ = ["bode", "errors", "loss", "orders", "overview", "paths", "poles", "scatter", "signals", "simulation"]
+__all__ = [
+    "bode",
+    "errors",
+    "loss",
+    "orders",
+    "overview",
+    "paths",
+    "poles",
+    "residuals",
+    "scatter",
+    "signals",
+    "simulation",
+    "step",
+]

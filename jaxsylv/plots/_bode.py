@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import NO_DT, InputError
+from jaxsylv.core import NO_DT, InputError, on_host
+from jaxsylv.estimation import draw_plants
 from jaxsylv.systems import Matrices, StateSpace
 
 from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, frequency_label, plain_label
@@ -40,6 +41,13 @@ class _Panel:
         self.gain.fill_between(angles / self.dt, np.maximum(size - radius, size / 10), size + radius, **style)
         self.phase.fill_between(angles / self.dt, centre - turn, centre + turn, **style)
 
+    def envelope(self, angles: np.ndarray, values: np.ndarray, log_ratios: np.ndarray, **style: Any) -> None:
+        style |= {"alpha": 0.25, "linewidth": 0}
+        self.gain.fill_between(angles / self.dt, *(np.abs(values) * np.exp(log_ratios.real)), **style)
+        self.phase.fill_between(
+            angles / self.dt, *(self._degrees(angles, values) + np.degrees(log_ratios.imag)), **style
+        )
+
 
 def bode(
     result: Any,
@@ -53,7 +61,8 @@ def bode(
 
     Args:
         result: From `reduce` or `tune`, whose model is drawn over the data's response, with its points marked at their
-            angles; or `moments` on the unit circle; or a `StateSpace`. The data's response has a confidence band.
+            angles; or `moments` on the unit circle; or a `StateSpace`. The data's response has a confidence band,
+            and so has a model from `reduce`: that of its plausible plants.
         reference: Another system to draw, such as the true one.
         dt: For bare moments, the sample time.
     """
@@ -62,14 +71,16 @@ def bode(
     if (model is None and response is None) or not 0 < confidence < 1:
         raise InputError("bode takes a result of reduce, tune or moments, or a StateSpace; and a confidence under 1.")
     dt = model.dt if model is not None else dt or (reference.dt if reference is not None else NO_DT)
-    points = np.asarray(result.points) if model is not None and model is not result else np.zeros(0, complex)
+    interpolates = model is not None and model is not result and getattr(result, "interpolates", True)
+    points = np.asarray(result.points) if interpolates else np.zeros(0, complex)
     marked, repeats = np.unique(np.round(np.abs(np.angle(points[points.imag >= 0])), 12), return_counts=True)
-    angles = _angles(model, response, marked)
+    angles = _angles(model, response, marked, max(getattr(result, "delay", ()), default=0))
     marked = np.clip(marked, angles[0], angles[-1])
     true, own = (
         None if each is None else Matrices.of(each).transfer(np.exp(1j * angles)) for each in (reference, model)
     )
     data = None if response is None else _measured(response, angles[0], confidence)
+    spread = _spread_plausibly(result, angles, confidence)
     outputs, inputs = (model.D if model is not None else response.values).shape[-2:]
     shared = inputs > 2
     figure, axes = axes_for(
@@ -94,6 +105,10 @@ def bode(
         source, target = plain_label(model.input_names[column]), plain_label(model.output_names[row])
         label = f"model, from {source}" if shared else "model"
         panel.line(angles, own[:, row, column], color=colour, label=label, linestyle="-" if true is None else "--")
+        if spread is not None:
+            panel.envelope(
+                angles, own[:, row, column], spread[..., row, column], color=colour, label="plausible plants" * named
+            )
         panel.gain.set_title(f"→ {target}" if shared else f"{source} → {target}", fontsize="medium", y=1)
         for chosen, marker, label in ((repeats == 1, "^", "point"), (repeats > 1, "s", "several points")):
             if chosen.any():
@@ -105,14 +120,32 @@ def bode(
     return figure
 
 
-def _angles(model: StateSpace | None, response: Any, marked: np.ndarray) -> np.ndarray:
+@np.errstate(all="ignore")
+def _spread_plausibly(result: Any, angles: np.ndarray, confidence: float) -> np.ndarray | None:
+    """The low and high quantiles of the log of the plausible plants' response over the model's."""
+    estimate = on_host(getattr(result, "estimate", None))
+    if estimate is None:
+        return None
+    points = np.exp(1j * angles)
+    drawn = [Matrices(*each).transfer(points) for each in zip(*draw_plants(estimate, 100), strict=True)]
+    ratios, ends = np.log(drawn / estimate.plant.transfer(points)), [(1 - confidence) / 2, (1 + confidence) / 2]
+    return np.quantile(np.clip(ratios.real, -3, 3), ends, axis=0) + 1j * np.quantile(ratios.imag, ends, axis=0)
+
+
+def _angles(model: StateSpace | None, response: Any, marked: np.ndarray, delay: int) -> np.ndarray:
     """From a decade under the slowest pole or point, and through each resonance and point."""
     if model is None:
         given = np.abs(np.angle(np.asarray(response.points)))
         return np.geomspace(given[given > 0].min(initial=1), np.pi, 300)
     poles = np.linalg.eigvals(np.asarray(model.A)).astype(complex)
     low = max(np.min(np.r_[np.abs(np.log(poles[np.abs(poles) > 1e-9])), marked[marked > 0], 0.3]) / 10, 1e-5)
-    return np.unique(np.clip(np.r_[np.geomspace(low, np.pi, 300), marked, np.abs(np.angle(poles))], low, np.pi))
+    return np.unique(
+        np.clip(
+            np.r_[np.geomspace(low, np.pi, 300), np.linspace(0, np.pi, 2 * delay), marked, np.abs(np.angle(poles))],
+            low,
+            np.pi,
+        )
+    )
 
 
 def _measured(response: Any, low: float, confidence: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,31 +7,8 @@ import numpy as np
 
 from jaxsylv.core import NO_DT, InputError
 from jaxsylv.data import Records, as_records
-from jaxsylv.estimation import matching_signals
-from jaxsylv.systems import Matrices, best_simulation
 
-from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, frequency_label, plain_label, time_label
-
-
-def simulation(model: Any, record: Records, *, ax: Any = None) -> Any:
-    """Measured against simulated outputs, with the initial state and offsets fitted as in `fit_score`."""
-    model = getattr(model, "model", model)
-    experiments = [(u[-20_000:], y[-20_000:]) for u, y in matching_signals(model, record)]
-    simulated = [best_simulation(Matrices.of(model), u, y) for u, y in experiments]
-    figure, axes = axes_for(ax, min(len(model.C), 2 * MOST_PANELS), sharex=True)
-    ends = np.cumsum([len(y) for _, y in experiments])
-    for row, each in enumerate(axes[:, 0]):
-        for signals, style in (
-            ([y for _, y in experiments], {"color": DATA, "label": "measured"}),
-            (simulated, {"color": MODEL, "label": "simulated"}),
-        ):
-            each.plot(model.dt * np.arange(ends[-1]), np.vstack(signals)[:, row], linewidth=1, **style)
-        for end in ends[:-1]:
-            each.axvline(model.dt * end, color="k", linestyle=":")
-        each.set_ylabel(plain_label(model.output_names[row]))
-    axes[-1, 0].set_xlabel(time_label(model.dt))
-    finish(axes)
-    return figure
+from ._axes import DATA, MODEL, POINTS, axes_for, finish, frequency_label, plain_label, time_label
 
 
 def orders(result: Any, *, ax: Any = None) -> Any:
@@ -39,7 +16,8 @@ def orders(result: Any, *, ax: Any = None) -> Any:
     if getattr(result, "hankel_values", None) is None:
         raise InputError("This result has no evidence on the order. Call reduce without points.")
     figure, axes = axes_for(ax, 1, height=3.4)
-    values = np.asarray(result.hankel_values)[: max(20, 2 * result.order)]
+    order = result.order - sum(result.delay)
+    values = np.asarray(result.hankel_values)[: max(20, 2 * order)]
     for series, label in (
         (values / values[0], "Hankel singular value, relative"),
         (result.order_errors, "relative error"),
@@ -47,7 +25,7 @@ def orders(result: Any, *, ax: Any = None) -> Any:
         if series is not None:
             series = np.maximum(np.asarray(series)[: len(values)], 1e-16)
             axes[0, 0].semilogy(np.arange(1, len(series) + 1), series, "o-", markersize=4, label=label)
-    axes[0, 0].axvline(result.order, color=POINTS, linestyle="--", label=f"order {result.order}")
+    axes[0, 0].axvline(order, color=POINTS, linestyle="--", label=f"order {order}")
     axes[0, 0].set_xlabel("order")
     axes[0, 0].xaxis.get_major_locator().set_params(integer=True)
     finish(axes)

@@ -4,8 +4,10 @@ from ._balanced import balance_response, channel_weights, comparable, instabilit
 from ._gains import fitted_gain, stabilising_gain, state_weight
 from ._generator import Structure, as_directions, dominant_directions, group_points, normalised, whiten
 from ._reduce import reduce
+from ._refit import screen_like, whiten_errors
 from ._response import NODES, DataResponse, as_array, coverage_warnings, extract_experiments, fit_response
 from ._result import Reduction
+from ._summary import list_percentages, summarise
 
 __all__ = [
     "NODES",
@@ -24,9 +26,13 @@ __all__ = [
     "fitted_gain",
     "group_points",
     "instability_warning",
+    "list_percentages",
     "normalised",
     "reduce",
+    "screen_like",
     "stabilising_gain",
     "state_weight",
+    "summarise",
     "whiten",
+    "whiten_errors",
 ]

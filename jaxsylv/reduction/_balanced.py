@@ -63,12 +63,20 @@ class BalancedResponse:
         return self.radius > 1
 
     @property
-    def balanced(self) -> Matrices:
+    def weighted(self) -> Matrices:
         """The stable, weighted system to approximate."""
-        return self.system.scaled(*self.weights).slowed(1 / self.radius)
+        return self.weigh(self.system)
+
+    def weigh(self, model: Matrices) -> Matrices:
+        """A model in the user's units, as it compares with `weighted`."""
+        return model.scaled(*self.weights).slowed(1 / self.radius)
+
+    def enclosing(self, model: Matrices) -> "BalancedResponse":
+        """The same system, on a circle outside the poles of `model` too."""
+        return self if model.radius < self.radius else _balanced(self.system, 1.01 * model.radius, self.weights)
 
     def restore(self, model: Matrices) -> Matrices:
-        """An approximation of `balanced`, back in the user's units."""
+        """An approximation of `weighted`, back in the user's units."""
         return model.slowed(self.radius).scaled(1 / self.weights[0], 1 / self.weights[1])
 
     def reweighted(self, weights: tuple[np.ndarray, np.ndarray]) -> "BalancedResponse":
@@ -78,8 +86,8 @@ class BalancedResponse:
 
 def _balanced(system: Matrices, radius: float, weights: tuple[np.ndarray, np.ndarray]) -> BalancedResponse:
     balanced, values = balance(system.scaled(*weights).slowed(1 / radius), _MOST_STATES)
-    surrogate = BalancedResponse(balanced, values, radius, weights)
-    return dataclasses.replace(surrogate, system=surrogate.restore(balanced))
+    response = BalancedResponse(balanced, values, radius, weights)
+    return dataclasses.replace(response, system=response.restore(balanced))
 
 
 def balance_response(system: Matrices, experiments: Sequence[Signals], stable: bool | None = None) -> BalancedResponse:
@@ -112,9 +120,8 @@ def _even_out(system: Matrices, radius: float, weights: tuple[np.ndarray, np.nda
     return 1 / np.maximum(np.abs(response).max(axis=(0, 2)), 1e-300), weights[1]
 
 
-def instability_warning(surrogate: BalancedResponse, model_is_stable: bool) -> str:
+def instability_warning(radius: float, model_is_stable: bool) -> str:
     """What to tell the user when the data says that the plant is unstable."""
-    radius = surrogate.system.radius
     found = f"The data says that the plant is unstable or marginally stable: it has a pole of radius {radius:.5g}."
     if model_is_stable:
         return f"{found} This model is stable, so it does not describe that mode."

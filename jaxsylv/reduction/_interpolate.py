@@ -27,16 +27,46 @@ from jaxsylv.core import (
     replace,
     serial,
 )
-from jaxsylv.sylvester import Moments, Predictor, as_points, explain
-from jaxsylv.systems import Matrices, resolve, simulation_errors
+from jaxsylv.data import find_good
+from jaxsylv.estimation import Wishes, describe_model, identify
+from jaxsylv.sylvester import Moments, Predictor, Regression, as_points, explain, fit_predictor
+from jaxsylv.systems import Matrices, add_delay, resolve, simulation_errors
 
 from ._balanced import comparable, instability_warning, realise
+from ._clean import find_exact_delay
 from ._gains import fitted_gain, placed_gain, stabilising_gain, state_weight, two_sided_gain
 from ._generator import Structure, as_directions, dominant_directions, group_points, normalised, whiten
-from ._response import DataResponse, as_array, coverage_warnings, extract_experiments, fit_warnings, hold_out
+from ._procedure import Procedure
+from ._report import describe_log
+from ._response import (
+    DataResponse,
+    as_array,
+    coverage_warnings,
+    extract_experiments,
+    fit_response,
+    fit_warnings,
+    hold_out,
+    list_outputs,
+)
 from ._result import Reduction
 
 GAINS = ("fit", "riccati", "lmi", "two_sided")
+
+
+class Circle(eqx.Module):
+    """Where the gain is fitted, and what is asked of the poles.
+
+    Attributes:
+        bound: The radius that they must stay inside, if any.
+        enforce: Whether a model beyond it fails.
+        probe: Whether a traced record of an unstable plant fails.
+    """
+
+    nodes: Any
+    weights: Any
+    bound: Any
+    enforce: bool = eqx.field(static=True)
+    probe: bool = eqx.field(static=True)
 
 
 class Request(eqx.Module):
@@ -53,6 +83,7 @@ class Request(eqx.Module):
     structure: Structure = eqx.field(static=True)
     extra_structure: Structure | None = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    circle: Circle | None = None
 
 
 def check_request(
@@ -96,48 +127,98 @@ def check_request(
     )
 
 
-def interpolate(study: DataResponse, request: Request, stable: bool | None, estimator: str) -> tuple[Reduction, str]:
+def interpolate(
+    regression: Regression, request: Request, stable: bool | None, find_delay: bool
+) -> tuple[Reduction, str]:
     """The model, and the particulars of its failure if it fails."""
-    regression, surrogate = study.regression, study.surrogate
-    first, structure = regression.records[0], request.structure
-    unstable = surrogate is not None and surrogate.unstable
-    circle = surrogate.radius if surrogate is not None and unstable and not stable else 1.0
-    nodes, weights = study.grid(circle)
+    data = fit_response(regression)
+    data = _take_out_delay(data, request.structure.order) if find_delay else data
+    unstable = data.balanced is not None and data.balanced.unstable
+    circle = data.balanced.radius if data.balanced is not None and unstable and not stable else 1.0
+    nodes, weights = data.grid(circle)
     # Traced data cannot be examined first, so an unstable plant is found by the kernel, or allowed for by the user.
-    bound = None if stable is False and surrogate is None else np.asarray(circle, weights.dtype)
-    enforce, probe = bool(stable) or request.method in GAINS[:3], stable is None and surrogate is None
+    bound = None if stable is False and data.balanced is None else np.asarray(circle, weights.dtype)
+    enforce, probe = bool(stable) or request.method in GAINS[:3], stable is None and not unstable
+    request = replace(request, circle=Circle(nodes, weights, bound, enforce, probe))
+    return _report(data, request)
 
-    def build(study: DataResponse) -> tuple[dict[str, Any], Moments, Moments]:
-        found = study.moments(request.points[np.array(structure.asked)], structure.depth, estimator)
-        response = study.moments(nodes)
-        parts = _assemble(study.predictor, regression.readout, request, found, response, weights, bound, enforce, probe)
-        return parts, found, response
 
-    parts, found, response = build(study)
+def interpolate_again(result: Reduction, regression: Regression) -> Reduction:
+    """The result at the same points, on the same circle, for this regression."""
+    return _report(fit_response(regression), result.request)[0]
+
+
+def _take_out_delay(data: DataResponse, order: int) -> DataResponse:
+    regression = data.regression
+    if is_traced(data.predictor) or data.balanced is None:
+        raise InputError('delay="auto" needs concrete data. Call once outside jit, vmap or grad, and pass that delay.')
+    if data.is_clean:
+        delay = find_exact_delay(data)
+    else:
+        wishes = Wishes(order, "auto", regression.settings.feedthrough, offsets=regression.offsets)
+        delay = identify(list_outputs(regression), regression.screening, wishes).estimate.choices.delay
+    return fit_response(regression.with_delay(delay))
+
+
+def _build(data: DataResponse, request: Request) -> tuple[dict[str, Any], Moments, Moments]:
+    structure, circle, regression = request.structure, request.circle, data.regression
+    assert circle is not None
+    found = data.moments(request.points[np.array(structure.asked)], structure.depth, regression.settings.estimator)
+    response = data.moments(circle.nodes)
+    probe = circle.probe and data.balanced is None
+    parts = _assemble(
+        data.predictor,
+        regression.readout,
+        request,
+        found,
+        response,
+        circle.weights,
+        circle.bound,
+        circle.enforce,
+        probe,
+    )
+    return parts, found, response
+
+
+def _report(data: DataResponse, request: Request) -> tuple[Reduction, str]:
+    regression, (parts, found, response) = data.regression, _build(data, request)
     system = parts.pop("system")
-    result = Reduction(model=study.model(system), lag=regression.lag, response=response, **parts)
+    facts: dict[str, Any] = describe_log(data, response) | {
+        "procedure": Procedure.remember(regression),
+        "request": request,
+    }
+    result = Reduction(model=data.name(add_delay(system, data.delay)), **facts, **parts)
     if is_traced(result):
         return result, ""
     if not result.ok:
         return result, "" if found.ok else explain(regression, found)
 
-    radius, warnings = Matrices.of(system).radius, [*regression.warnings, *coverage_warnings(response, first.dt)]
-    if surrogate is not None and unstable:
-        warnings.append(instability_warning(surrogate, radius < 1))
-    elif radius >= 1:
-        warnings.append(f"With this gain the model is unstable: it has a pole of radius {radius:.5g}.")
-    training, held = hold_out(regression.records, regression.layout, structure.order)
-    fit = None
-    if held:
-        predictor = dataclasses.replace(regression, records=tuple(training)).fit()[0]
-        trained = Matrices.of(build(dataclasses.replace(study, predictor=predictor))[0]["system"])
-        if trained.radius < np.inf:
-            fit = 100 * (
-                1 - simulation_errors(trained, extract_experiments(held, regression.layout, regression.readout))
-            )
+    model, warnings = Matrices.of(system), [*regression.warnings, *coverage_warnings(response, result.model.dt)]
+    if data.balanced is not None and data.balanced.unstable:
+        warnings.append(instability_warning(data.balanced.system.radius, model.radius < 1))
+    elif model.radius >= 1:
+        warnings.append(f"With this gain the model is unstable: it has a pole of radius {model.radius:.5g}.")
+    fit = _judge_held_out(data, request)
     warnings += fit_warnings(fit, result.model.output_names)
-    fit = None if fit is None else as_array(fit, weights.dtype)
-    return replace(result, fit=fit, warnings=tuple(warnings)), ""
+    estimate = describe_model(
+        list_outputs(regression), model, Wishes(delay=data.delay, offsets=regression.offsets)
+    ).estimate
+    fit = None if fit is None else as_array(fit, result.model.A.dtype)
+    return replace(result, fit=fit, estimate=estimate, warnings=tuple(warnings)), ""
+
+
+def _judge_held_out(data: DataResponse, request: Request) -> np.ndarray | None:
+    """The fit, on held-out samples, of the same procedure run without them."""
+    regression = data.regression
+    training, held = hold_out(regression.records, regression.layout, request.structure.order)
+    if not held:
+        return None
+    predictor = fit_predictor(tuple(training), regression.layout, regression.offsets)
+    trained = Matrices.of(_build(dataclasses.replace(data, predictor=predictor), request)[0]["system"])
+    if trained.radius == np.inf:
+        return None
+    experiments = extract_experiments(held, regression.layout, regression.readout)
+    return 100 * (1 - simulation_errors(trained, experiments, [find_good(each) for each in held]))
 
 
 @kernel

@@ -1,14 +1,19 @@
-"""Reduced models by moment matching."""
+"""Reduced models: which route a record takes."""
 
 from typing import Any
 
-from jaxsylv.core import MAX_ORDER, InputError, as_count, deliver, is_traced, one_thread, replace
-from jaxsylv.data import Records, as_records
-from jaxsylv.sylvester import lies_inside, pose_regression
+import numpy as np
 
-from ._by_order import by_order
+from jaxsylv.core import MAX_ORDER, InputError, as_count, as_matrix, deliver, is_traced, one_thread
+from jaxsylv.data import MOST_DELAY, Record, Records, as_records, starts_at_rest
+from jaxsylv.estimation import Wishes
+from jaxsylv.sylvester import Settings, lies_inside, pose_regression
+
+from ._clean import reduce_clean
 from ._interpolate import check_request, interpolate
-from ._response import fit_response, step_tests
+from ._noisy import reduce_noisy
+from ._report import report_failure
+from ._response import fit_response
 from ._result import Reduction
 
 
@@ -17,6 +22,10 @@ def reduce(
     points: Any = None,
     *,
     order: int | None = None,
+    delay: Any = None,
+    feedthrough: bool | None = None,
+    dc_gain: Any = None,
+    screen: bool = True,
     lag: int | None = None,
     stable: bool | None = None,
     refine: bool = True,
@@ -29,23 +38,30 @@ def reduce(
     estimator: str = "least_squares",
     C: Any = None,
     offsets: bool | None = None,
+    progress: bool | None = None,
     throw: bool = True,
 ) -> Reduction:
-    """A reduced model of the plant behind a record.
+    """A reduced model of the plant behind a record, which may be taken in open or closed loop.
 
     With `points`, the model `(S − G L, G, C Π)` that matches the moments there (Algorithm 1 of "One Equation to Rule
-    Them All, Part II"); this works under `jit`, `vmap` and `grad`. With `order`, the points are chosen too; with
-    neither, so is the order. Those choices need concrete data.
+    Them All, Part II"); this works under `jit`, `vmap` and `grad`. With `order`, a clean record gets the best points,
+    and a noisy one a model fitted together with its disturbance. With neither, the order is proposed. Those choices
+    need concrete data; `result.refit` repeats the fit without them.
 
     Args:
         record: One record or a list.
         points: Complex points. Conjugates are implied; listing a point again also matches the next moment there.
-        order: The number of states.
+        order: The number of states, not counting a delay line.
+        delay: Dead time, beyond the one sample that any sampled plant has: `"auto"`, or samples, one number or one
+            per input. By default it is found if no order or points are given, and otherwise taken as none.
+        feedthrough: Whether inputs may act on the outputs within the same sample. By default the data decides, and an
+            input under feedback has none.
+        dc_gain: A steady-state gain to impose, `(outputs, inputs)`.
+        screen: Whether to look for spikes, sentinels, clipping and frozen sensors, and leave them out.
         lag: How many past samples stand in for the state. Chosen from the data when left out.
         stable: By default the model is stable, unless the data says that the plant is not, and then it warns. `True`
             insists on a stable model. `False` allows an unstable one from traced data, which otherwise fails.
-        refine: With `order` and a noisy record, whether to refine on the simulation error, which usually fits better
-            and gives up exact interpolation.
+        refine: With `False`, a noisy record's model also interpolates the data's moments, at some cost in accuracy.
         gain: How to set `G`. `"fit"` (the default) fits it to the data's frequency response. `"lmi"` and `"riccati"`
             take the stabilising gain that puts the poles at `decay² / points`, for points outside that circle.
             `"two_sided"` matches as many moments again. Or `G` itself, for the result's `S` and `L`.
@@ -56,32 +72,79 @@ def reduce(
             one that the plant amplifies most. A point listed again with another direction matches that one too.
         like: Under `jit` or `vmap` over the points, concrete points with the same repeats and the same real ones.
         estimator, C, offsets: As for `moments`.
+        progress: Whether to show a progress bar; by default, for a long fit on a terminal.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
-    first = as_records(record)[0]
+    records = as_records(record)
+    first, delay = records[0], _check_delay(delay, records[0], lag)
+    given = delay if isinstance(delay, tuple) else ()
     if points is not None:
-        if order is not None:
-            raise InputError("points and order cannot both be given: the points set the order. Leave one out.")
+        _refuse("cannot both be given, since the points set the model", "points and ", order=order, dc_gain=dc_gain)
         request = check_request(
             first.u.dtype, first.u.shape[1], points, directions, gain, poles, left_points, decay, like
         )
-        regression = pose_regression(record, lag, estimator, C, offsets, inside=lies_inside(request.points))
+        settings = Settings(
+            lag,
+            estimator,
+            C,
+            offsets,
+            feedthrough,
+            screen,
+            lies_inside(request.points),
+            given,
+            span_delay=delay is None,
+        )
         with one_thread():
-            result, detail = interpolate(fit_response(regression), request, stable, estimator)
+            result, detail = interpolate(pose_regression(records, settings), request, stable, delay == "auto")
         return deliver(result, throw, lambda: detail)
 
     with_points = {"gain": gain, "poles": poles, "left_points": left_points, "decay": decay, "directions": directions}
-    for name, value in (with_points | {"like": like, "estimator": None if estimator == "least_squares" else 1}).items():
-        if value is not None:
-            raise InputError(f"{name} applies to given points only. Pass points, or leave {name} out.")
-    if is_traced(record, C):
+    _refuse("applies to given points only", **with_points, like=like, estimator=estimator != "least_squares" or None)
+    if is_traced(records, C, dc_gain):
         raise InputError(
-            "Choosing points needs concrete data. Call reduce(record, order=...) once outside jit, vmap or grad, and "
-            "pass that result's points, directions and lag."
+            "Choosing a model's structure needs concrete data. Call reduce(record, order=...) once outside jit, vmap "
+            "or grad, and that result's refit inside."
         )
     order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
+    settings = Settings(lag, estimator, C, offsets, feedthrough, screen, False, given, starts_at_rest(records), False)
     with one_thread():
-        records, warnings = step_tests(as_records(record))
-        study = fit_response(pose_regression(records, lag, estimator, C, offsets))
-        result, detail = by_order(study, order, lag is not None, refine, stable)
-    return deliver(replace(result, warnings=warnings + result.warnings), throw, lambda: detail)
+        data = fit_response(pose_regression(records, settings))
+        known_gain = _check_gain(dc_gain, data.response.values.shape[1:], order, refine)
+        wishes = Wishes(order, delay, feedthrough, known_gain, lag, bool(stable), data.regression.offsets, progress)
+        if not data.is_informative:
+            result, detail = report_failure(data, order or 1)
+        elif data.is_clean and known_gain is None:
+            result, detail = reduce_clean(data, wishes), ""
+        else:
+            result, detail = reduce_noisy(data, wishes, refine)
+    return deliver(result, throw, lambda: detail)
+
+
+def _refuse(reason: str, lead: str = "", **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise InputError(f"{lead}{name} {reason}. Leave {name} out.")
+
+
+def _check_delay(delay: Any, record: Record, lag: int | None) -> tuple[int, ...] | str | None:
+    inputs = len(record.input_names)
+    if delay is None:
+        return None
+    if record.x is not None and lag is None:
+        raise InputError("delay applies to records of inputs and outputs. Leave it out, or leave out the states.")
+    if isinstance(delay, str):
+        if delay != "auto":
+            raise InputError(f'delay must be "auto", or samples for each input, not {delay!r}.')
+        return delay
+    listed = list(delay) if np.ndim(delay) else [delay] * inputs
+    if len(listed) != inputs:
+        raise InputError(f"delay has {len(listed)} entries for {inputs} inputs. Give one number, or one for each.")
+    return tuple(as_count(each, "delay, in samples,", 0, MOST_DELAY) for each in listed)
+
+
+def _check_gain(dc_gain: Any, shape: Any, order: int | None, refine: bool) -> np.ndarray | None:
+    if dc_gain is None:
+        return None
+    if not refine or (order or MAX_ORDER) < shape[0]:
+        raise InputError("dc_gain needs a state for each output, and cannot go with refine=False. Leave one out.")
+    return np.asarray(as_matrix(dc_gain, "dc_gain", shape, float))

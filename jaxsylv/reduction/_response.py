@@ -7,11 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError, Status, complex_type, is_traced, known, name_units, on_device, replace
-from jaxsylv.data import Layout, Record
+from jaxsylv.core import (
+    InputError,
+    Status,
+    complex_type,
+    epsilon,
+    is_traced,
+    known,
+    name_units,
+    on_device,
+    on_host,
+    replace,
+)
+from jaxsylv.data import Layout, Record, find_moves, leave_out, mark_faults
 from jaxsylv.estimation import extract_signals
 from jaxsylv.sylvester import Moments, Predictor, Regression, evaluate
-from jaxsylv.systems import Matrices, Signals, StateSpace, frequency_grid
+from jaxsylv.systems import Matrices, Signals, StateSpace, channel_names, frequency_grid, unchecked_system
 
 from ._balanced import BalancedResponse, balance_response, realise
 
@@ -20,17 +31,21 @@ NODES = 512
 
 @dataclasses.dataclass(frozen=True)
 class DataResponse:
-    """A record's predictor. Where its values are known, also as a whole `system` and as a balanced `surrogate`."""
+    """A record's predictor. Where its values are known, also as a whole `system`, and `balanced`.
+
+    Attributes:
+        objection: Any status that rules out every answer from the predictor.
+    """
 
     regression: Regression
     predictor: Predictor
-    too_short: Any
+    objection: Any
     system: Matrices | None
-    surrogate: BalancedResponse | None
+    balanced: BalancedResponse | None
 
     def grid(self, circle: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """Nodes on a circle and their weights, dense at the data's resonances where those are known."""
-        poles = np.zeros(0) if self.surrogate is None else np.linalg.eigvals(self.surrogate.system.leading(60).A)
+        poles = np.zeros(0) if self.balanced is None else np.linalg.eigvals(self.balanced.system.leading(60).A)
         angles, weights = frequency_grid(NODES, poles / circle)
         dtype = self.predictor.theta.dtype
         return (circle * np.exp(1j * angles)).astype(complex_type(dtype)), weights.astype(dtype)
@@ -55,31 +70,64 @@ class DataResponse:
         """The share of the frequencies at which the data determines the response."""
         return float(self._on_unit_circle[1][np.asarray(self.response.point_status) == Status.OK].sum())
 
-    def model(self, system: Matrices) -> StateSpace:
+    @property
+    def is_informative(self) -> bool:
+        """Whether a model can be chosen at all. A step or a pulse determines few frequencies, and yet enough."""
+        responds = self.balanced is not None and len(self.balanced.system.A) > 0
+        is_test = find_moves(self.regression.screened) is not None and int(self.objection) == Status.OK
+        return responds and (self.coverage >= 0.02 or is_test)
+
+    @property
+    def is_clean(self) -> bool:
+        """Whether noise is too small to matter beside the error of reducing.
+
+        A narrow-band signal predicts itself almost exactly, noise and all, so a small residual alone is not enough.
+        """
+        small = self.predictor.misfit < max(1e-7, 100 * epsilon(self.predictor.theta))
+        return bool(small and (self.coverage > 0.5 or self.blown_up))
+
+    @property
+    def delay(self) -> tuple[int, ...]:
+        """The dead time that was taken out of the records."""
+        return self.regression.settings.delay or (0,) * self.regression.layout.inputs
+
+    def delayed(self, moments: Moments) -> Moments:
+        """The frequency response `moments`, with that dead time put back."""
+        if not any(self.delay):
+            return moments
+        shift = moments.points[:, None, None] ** -np.array(self.delay, moments.standard_errors.dtype)
+        return replace(moments, values=moments.values * shift, standard_errors=moments.standard_errors * abs(shift))
+
+    @property
+    def experiments(self) -> list[Signals]:
+        """The inputs, and the outputs that are being modelled."""
+        regression = self.regression
+        return extract_experiments(known(regression.records), regression.layout, known(regression.readout))
+
+    def name(self, system: Matrices) -> StateSpace:
         """These matrices, with the record's precision, sample time and names. They may be traced, or NaN."""
         first, dtype = self.regression.records[0], self.predictor.theta.dtype
-        A, B, C, D = (np.zeros(matrix.shape, dtype) for matrix in system)
-        blank = StateSpace(
-            A, B, C, D, first.dt, input_names=first.input_names, output_names=self.regression.output_names
+        cast = Matrices(*(each.astype(dtype) for each in system))
+        return unchecked_system(
+            cast, first.dt, first.input_names, channel_names(self.regression.output_names, len(cast.C), "y")
         )
-        return replace(blank, **{name: on_device(each.astype(dtype)) for name, each in system._asdict().items()})
 
     def missing_model(self, order: int) -> StateSpace:
         """The model of a failed result: the right shapes, and NaN throughout."""
         outputs, inputs = self.response.values.shape[1:]
-        return self.model(Matrices.from_block(np.full((order + outputs, order + inputs), np.nan), order))
+        return self.name(Matrices.from_block(np.full((order + outputs, order + inputs), np.nan), order))
 
     def moments(self, points: Any, depth: int = 1, estimator: str = "least_squares") -> Moments:
         """The data's moments."""
-        return evaluate(self.predictor, self.too_short, points, self.regression.readout, depth, estimator)
+        return evaluate(self.predictor, self.objection, points, self.regression.readout, depth, estimator)
 
 
 def fit_response(regression: Regression) -> DataResponse:
     """Fit the predictor, and balance it if its values are known."""
-    predictor, too_short = regression.fit()
+    predictor, objection = regression.fit()
     values = known((predictor.theta, predictor.data.scale, regression.readout, regression.records))
     if values is None or not np.isfinite(values[0]).all():
-        return DataResponse(regression, predictor, too_short, None, None)
+        return DataResponse(regression, predictor, objection, None, None)
     theta, scale, readout = (np.asarray(value, float) for value in values[:3])
     experiments = extract_experiments(values[3], regression.layout, readout)
     for index in np.flatnonzero(~np.any([np.ptp(y, axis=0) for _, y in experiments], axis=0)):
@@ -87,12 +135,12 @@ def fit_response(regression: Regression) -> DataResponse:
             name = regression.output_names[index] if regression.output_names else index
             raise InputError(f"The output {name!r} is constant, so there is nothing to model. Leave it out.")
     system = realise(theta, scale, regression.layout, readout)
-    surrogate = balance_response(system, experiments)
-    study = DataResponse(regression, predictor, too_short, system, surrogate)
+    balanced = balance_response(system, experiments)
+    data = DataResponse(regression, predictor, objection, system, balanced)
     # Over a narrow band, a stable model and one run backwards can fit alike, so such a record cannot show instability.
-    if surrogate.unstable and not is_traced(predictor) and not study.blown_up and study.coverage < 0.5:
-        return dataclasses.replace(study, surrogate=balance_response(surrogate.system, experiments, stable=True))
-    return study
+    if balanced.unstable and not is_traced(predictor) and not data.blown_up and data.coverage < 0.5:
+        return dataclasses.replace(data, balanced=balance_response(balanced.system, experiments, stable=True))
+    return data
 
 
 def extract_experiments(records: Sequence[Record], layout: Layout, readout: Any) -> list[Signals]:
@@ -103,6 +151,20 @@ def extract_experiments(records: Sequence[Record], layout: Layout, readout: Any)
         (np.asarray(each.u, float), np.asarray(each.x, float)[: each.samples] @ np.asarray(readout).T)
         for each in records
     ]
+
+
+def list_outputs(regression: Regression) -> tuple[Record, ...]:
+    """The screened records, which may be traced, as inputs and the outputs that are being modelled."""
+    records = regression.screened if is_traced(regression.screened) else on_host(regression.screened)
+    if not regression.layout.states:
+        return tuple(replace(each, x=None, state_names=()) for each in records)
+    readout = regression.readout if is_traced(regression.readout) else np.asarray(regression.readout)
+    names = channel_names(regression.output_names, len(readout), "y")
+    outputs = [each.y if regression.layout.outputs else each.x[: each.samples] @ readout.T for each in records]  # type: ignore[index]
+    plain = [
+        replace(each, y=y, x=None, output_names=names, state_names=()) for each, y in zip(records, outputs, strict=True)
+    ]
+    return leave_out(plain, mark_faults(plain, regression.screening.faults))
 
 
 def hold_out(records: Sequence[Record], layout: Layout, order: int) -> tuple[list[Record], list[Record]]:
@@ -123,33 +185,6 @@ def hold_out(records: Sequence[Record], layout: Layout, order: int) -> tuple[lis
     if not held and len(records) > 1 and records[-1].samples >= least and layout.missing(records[:-1], 1) <= 0:
         return list(records[:-1]), [records[-1]]
     return training, held
-
-
-def step_tests(records: Sequence[Record]) -> tuple[list[Record], tuple[str, ...]]:
-    """The records, with a rest in front of each one that is a single step at its very start; and warnings on steps.
-
-    Without samples before the step, its response could not be told from an initial state and an offset.
-    """
-    changes = [np.flatnonzero(np.diff(np.asarray(record.u), axis=0).any(axis=1)) for record in records]
-    if not 0 < sum(map(len, changes)) <= len(records) or any(record.x is not None for record in records):
-        return list(records), ()
-    rested, early = (
-        [],
-        [
-            len(each) == 1 and each[0] < min(10, record.samples // 10)
-            for record, each in zip(records, changes, strict=True)
-        ],
-    )
-    for record, lengthen in zip(records, early, strict=True):
-        u, y = (
-            on_device(np.pad(np.asarray(each), ((lengthen * record.samples // 2, 0), (0, 0)), "edge"))
-            for each in (record.u, record.y)
-        )
-        rested.append(replace(record, u=u, y=y))
-    assumed = " It comes at the very start, so the plant is taken to have been at rest before." * any(early)
-    return rested, (
-        f"The input is a single step, which excites little but slow dynamics; trust the model for those only.{assumed}",
-    )
 
 
 def coverage_warnings(response: Moments, dt: float) -> list[str]:

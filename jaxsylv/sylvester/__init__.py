@@ -3,7 +3,7 @@
 from ._moments import Moments, evaluate, explain, lies_inside, moments
 from ._points import as_points, count_moments, format_point, points_from_frequencies
 from ._predictor import Predictor, fit_predictor, polynomials
-from ._regression import Regression, pose_regression
+from ._regression import Regression, Settings, pose_regression
 from ._solve import SylvesterSolution, identify_driver, solve_sylvester
 from ._taylor import compute_moments
 
@@ -11,6 +11,7 @@ __all__ = [
     "Moments",
     "Predictor",
     "Regression",
+    "Settings",
     "SylvesterSolution",
     "as_points",
     "compute_moments",

@@ -27,7 +27,7 @@ from jaxsylv.data import Records, as_records
 
 from ._points import as_points, count_moments, format_point, repeats
 from ._predictor import Predictor
-from ._regression import Regression, pose_regression
+from ._regression import Regression, Settings, pose_regression
 from ._taylor import expand
 
 
@@ -41,6 +41,7 @@ class Moments(Result):
         point_status: The status of each point. `status` is the first that failed.
         residual: The worst one-step residual, relative to that signal's size.
         lag: The lag used, or `None` if the states were.
+        feedthrough: Whether `u(k)` was allowed to act on `y(k)`.
     """
 
     points: Complex[Array, " points"]
@@ -51,6 +52,7 @@ class Moments(Result):
     residual: Float[Array, ""]
     lag: int | None = eqx.field(static=True)
     estimator: str = eqx.field(static=True)
+    feedthrough: bool = eqx.field(static=True, default=True)
 
     def radius(self, confidence: float = 0.95) -> Float[Array, "points outputs inputs"]:
         """The radius of the disc around each value that holds the true moment with this probability.
@@ -72,6 +74,8 @@ def moments(
     *,
     C: Any = None,
     offsets: bool | None = None,
+    feedthrough: bool | None = None,
+    screen: bool = True,
     throw: bool = True,
 ) -> Moments:
     """The plant's moments at `points`, straight from data.
@@ -87,10 +91,13 @@ def moments(
         C: The output matrix, for a record of states. Without it or outputs, the moments are those of the states.
         offsets: Whether to remove a constant offset from each experiment. By default it is, unless a record of
             states is of the very least length.
+        feedthrough: Whether `u(k)` may act on `y(k)`. By default it may, unless the log is found to be taken under
+            feedback. Traced data is not examined, so pass it an earlier result's.
+        screen: Whether to look for spikes, sentinels, clipping and frozen sensors, and leave them out.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
     points = as_points(points, as_records(record)[0].u.dtype)
-    regression = pose_regression(record, lag, estimator, C, offsets, inside=lies_inside(points))
+    regression = pose_regression(record, Settings(lag, estimator, C, offsets, feedthrough, screen, lies_inside(points)))
     result = evaluate(*regression.fit(), points, regression.readout, count_moments(points), estimator)
     return deliver(
         replace(result, warnings=regression.warnings + _vagueness(result)), throw, lambda: explain(regression, result)
@@ -117,28 +124,39 @@ def lies_inside(points: Any) -> bool:
 
 
 def evaluate(
-    predictor: Predictor, too_short: Any, points: Array, readout: Array, depth: int, estimator: str
+    predictor: Predictor, objection: Any, points: Array, readout: Array, depth: int, estimator: str
 ) -> Moments:
-    """The moments of a fitted predictor, with NaN at each point that failed."""
+    """The moments of a fitted predictor, with NaN at each point that failed. `objection` is a status for all."""
     run = _evaluate_compiled if estimator == "min_norm" else _evaluate_portably
-    return run(predictor, too_short, points, readout, depth, estimator)
+    return run(predictor, objection, points, readout, depth, estimator)
 
 
 def _evaluate(
-    predictor: Predictor, too_short: Any, points: Array, readout: Array, depth: int, estimator: str
+    predictor: Predictor, objection: Any, points: Array, readout: Array, depth: int, estimator: str
 ) -> Moments:
-    xp = namespace(predictor, points, readout, too_short)
+    xp = namespace(predictor, points, readout, objection)
     expansion = expand(predictor, points, readout, depth, estimator == "min_norm")
     each = first_failure(
         (~xp.isfinite(points) | (expansion.status == Status.NOT_FINITE), Status.NOT_FINITE),
         (repeats(points)[0] >= depth, Status.BAD_POINTS),
-        (too_short, Status.LAG_TOO_SHORT),
+        (objection != Status.OK, objection),
         (expansion.status != Status.OK, expansion.status),
     )
     values, errors = nan_unless((each == Status.OK)[:, None, None], (expansion.values, expansion.errors))
     lag = None if predictor.layout.states else predictor.layout.lag
     status = each[xp.argmax(each != Status.OK)]
-    return Moments(status, points, values, errors, expansion.excitation, each, predictor.residual, lag, estimator)
+    return Moments(
+        status,
+        points,
+        values,
+        errors,
+        expansion.excitation,
+        each,
+        predictor.residual,
+        lag,
+        estimator,
+        predictor.layout.feedthrough,
+    )
 
 
 _evaluate_portably, _evaluate_compiled = portable(_evaluate), kernel(_evaluate)

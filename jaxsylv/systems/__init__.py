@@ -11,11 +11,12 @@ from ._algebra import (
     stabilised,
     triangular,
 )
-from ._connect import close_loop, static_system
+from ._connect import add_delay, close_loop, delay_line, static_system
 from ._convert import hold
 from ._deploy import SIGN_CONVENTION, Deployment, deploy, find_system
+from ._filtering import forced_response, free_response
 from ._frequency import frequency_grid, resolve
-from ._simulation import Signals, best_simulation, measure_spread, response_from_rest, simulation_errors
+from ._simulation import Signals, best_simulation, measure_spread, simulation_errors
 from ._statespace import Matrices, StateSpace, channel_names, unchecked_system
 
 __all__ = [
@@ -24,12 +25,16 @@ __all__ = [
     "Matrices",
     "Signals",
     "StateSpace",
+    "add_delay",
     "balance",
     "best_simulation",
     "channel_names",
     "close_loop",
+    "delay_line",
     "deploy",
     "find_system",
+    "forced_response",
+    "free_response",
     "frequency_grid",
     "gramian_factor",
     "h2_distance",
@@ -39,7 +44,6 @@ __all__ = [
     "measure_spread",
     "observability",
     "resolve",
-    "response_from_rest",
     "simulation_errors",
     "split",
     "stabilised",

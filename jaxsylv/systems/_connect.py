@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsylv.core import InputError, Matrix, as_choice, as_matrix, is_traced, solve
+from jaxsylv.core import InputError, Matrix, as_choice, as_matrix, is_traced, namespace, solve
 
-from ._statespace import StateSpace
+from ._statespace import Matrices, StateSpace
 
 
 def close_loop(plant: StateSpace, controller: Any, measures: str | None = None) -> StateSpace:
@@ -82,3 +82,26 @@ def static_system(gain: Matrix, dt: float, inputs: Sequence[str] | None, outputs
     """A system without states."""
     empty = np.zeros((0, 0), gain.dtype), np.zeros((0, gain.shape[1]), gain.dtype), np.zeros((len(gain), 0), gain.dtype)
     return StateSpace(*empty, gain, dt, input_names=inputs, output_names=outputs)
+
+
+def delay_line(delay: Sequence[int], dtype: Any) -> Matrices:
+    """The system that delays each channel by so many samples. Its states are each channel's past, newest first."""
+    channel = np.repeat(np.arange(len(delay)), delay)
+    same = channel[:, None] == np.arange(len(delay))
+    newest, oldest = np.diff(channel, prepend=-1) > 0, np.diff(channel, append=len(delay)) > 0
+    A, D = np.eye(len(channel), k=-1) * ~newest[:, None], np.diag(np.equal(delay, 0))
+    return Matrices(*(each.astype(dtype) for each in (A, same & newest[:, None], same.T & oldest, D)))
+
+
+def add_delay(system: Matrices, delay: Sequence[int]) -> Matrices:
+    """`system`, or a batch, behind a delay line on its inputs. The line's states come last."""
+    if not any(delay):
+        return system
+    xp, (A, B, C, D), line = namespace(system), system, delay_line(delay, system.A.dtype)
+    below = np.pad(line.A, ((0, 0), (A.shape[-1], 0))), line.B
+    above = xp.concatenate([A, B @ line.C], axis=-1), B @ line.D
+    whole_A, whole_B = (
+        xp.concatenate([top, xp.broadcast_to(bottom, A.shape[:-2] + bottom.shape)], axis=-2)
+        for top, bottom in zip(above, below, strict=True)
+    )
+    return Matrices(whole_A, whole_B, xp.concatenate([C, D @ line.C], axis=-1), D @ line.D)

@@ -27,13 +27,8 @@ def _respond(system: Matrices, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.fft.irfft(spectrum, size, axis=0)[: len(u)], free
 
 
-def response_from_rest(system: Matrices, u: np.ndarray) -> np.ndarray:
-    """The outputs of a stable system."""
-    return _respond(system, u)[0]
-
-
-def best_simulation(system: Matrices, u: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The free simulation nearest to `y`, over the initial state and a constant per output.
+def best_simulation(system: Matrices, u: np.ndarray, y: np.ndarray, good: np.ndarray | None = None) -> np.ndarray:
+    """The free simulation nearest to `y`, over the initial state and a constant per output; on its `good` samples.
 
     Modes that would grow over the record run backwards from a fitted final state. That spans the same simulations,
     and keeps their rounding from blowing up.
@@ -51,14 +46,19 @@ def best_simulation(system: Matrices, u: np.ndarray, y: np.ndarray) -> np.ndarra
     basis = np.concatenate([free, np.broadcast_to(np.eye(outputs), (samples, outputs, outputs))], axis=2)
     basis = (basis / scale[:, None]).reshape(samples * outputs, -1)
     basis = basis / np.maximum(np.abs(basis).max(axis=0), 1e-300)
-    start = scipy.linalg.lstsq(basis, ((y - forced) / scale).ravel(), cond=1e-13, lapack_driver="gelsy")[0]
+    rows = np.s_[:] if good is None else np.repeat(good, outputs)
+    start = scipy.linalg.lstsq(basis[rows], ((y - forced) / scale).ravel()[rows], cond=1e-13, lapack_driver="gelsy")[0]
     return forced + (basis @ start).reshape(y.shape) * scale
 
 
-def simulation_errors(system: Matrices, experiments: Sequence[Signals]) -> np.ndarray:
-    """Per output, the size of the best simulation's error relative to the output's own."""
+def simulation_errors(
+    system: Matrices, experiments: Sequence[Signals], good: Sequence[np.ndarray] | None = None
+) -> np.ndarray:
+    """Per output, the size of the best simulation's error relative to the output's own; on the `good` samples."""
     if system.radius == np.inf:
         return np.full(len(system.C), np.inf)
-    scale = measure_spread([y for _, y in experiments])
-    errors = np.vstack([(y - best_simulation(system, u, y)) / scale for u, y in experiments])
+    good = [np.ones(len(y), bool) for _, y in experiments] if good is None else good
+    pairs = [(signals, marks) for signals, marks in zip(experiments, good, strict=True) if marks.any()]
+    scale = measure_spread([y[marks] for (_, y), marks in pairs])
+    errors = np.vstack([(y - best_simulation(system, u, y, marks))[marks] / scale for (u, y), marks in pairs])
     return np.sqrt(np.mean(errors**2, axis=0))

@@ -229,8 +229,9 @@ class Matrices(NamedTuple):
 
     def transfer(self, points: Any) -> np.ndarray:
         """`W(z)` at each point."""
-        identity = np.eye(len(self.A))
-        return np.array([self.C @ np.linalg.solve(z * identity - self.A, self.B) + self.D for z in points])
+        points, identity = np.asarray(points)[:, None, None], np.eye(len(self.A))
+        some = np.array_split(points, -(-points.size * max(self.A.size, 1) // 2**21) or 1)
+        return np.concatenate([self.C @ np.linalg.solve(z * identity - self.A, self.B) + self.D for z in some])
 
     @property
     def radius(self) -> float:

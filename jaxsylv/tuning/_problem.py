@@ -61,19 +61,19 @@ class Target:
 
     def restore(self, model: Matrices) -> StateSpace:
         """A tuned model with the user's units, names and sample time."""
-        return self.data.model(model.scaled(*self.inverse_weights))
+        return self.data.name(model.scaled(*self.inverse_weights))
 
 
 def choose_target(data: DataResponse) -> Target:
     """The data's response, with unstable poles mirrored, and scaled so that the channels can be compared."""
-    regression, surrogate = data.regression, data.surrogate
-    assert surrogate is not None
+    regression, balanced = data.regression, data.balanced
+    assert balanced is not None
     experiments = extract_experiments(regression.records, regression.layout, regression.readout)
-    warnings = (instability_warning(surrogate, True),) if surrogate.unstable else ()
-    if surrogate.unstable:
-        surrogate = balance_response(surrogate.system, experiments, True)
-    weights = comparable(surrogate.weights[0], np), comparable(surrogate.weights[1], np)
-    return Target(data, experiments, surrogate.system.scaled(*weights), weights, warnings)
+    warnings = (instability_warning(balanced.system.radius, True),) if balanced.unstable else ()
+    if balanced.unstable:
+        balanced = balance_response(balanced.system, experiments, True)
+    weights = comparable(balanced.weights[0], np), comparable(balanced.weights[1], np)
+    return Target(data, experiments, balanced.system.scaled(*weights), weights, warnings)
 
 
 def with_pinned(

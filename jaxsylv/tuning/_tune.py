@@ -18,10 +18,11 @@ from jaxsylv.core import (
     deliver,
     is_traced,
     one_thread,
+    replace,
 )
 from jaxsylv.data import Records, as_records
 from jaxsylv.reduction import DataResponse, as_array, coverage_warnings, fit_response, group_points
-from jaxsylv.sylvester import Moments, as_points, explain, lies_inside, pose_regression
+from jaxsylv.sylvester import Moments, Settings, as_points, explain, lies_inside, pose_regression
 from jaxsylv.systems import StateSpace
 
 from ._descent import BAD_START, REASONS, Rules
@@ -86,6 +87,8 @@ def tune(
     seed: int = 0,
     lag: int | None = None,
     C: Any = None,
+    feedthrough: bool | None = None,
+    screen: bool = True,
     progress: bool | None = None,
     throw: bool = True,
 ) -> Tuning:
@@ -112,7 +115,7 @@ def tune(
         steps: The most steps to accept.
         tolerance: It has converged when the loss changes by less than this share for several steps running.
         starts: How many starts to run as one batch: `points`, and random displacements of them drawn from `seed`.
-        lag, C: As for `moments`.
+        lag, C, feedthrough, screen: As for `moments`.
         progress: Whether to show a progress bar; by default, on a terminal.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
@@ -133,11 +136,15 @@ def tune(
     points, directions, fixed = with_pinned(as_points(points, dtype), directions, pinned, inputs)
 
     with one_thread():
-        study = fit_response(pose_regression(record, lag, C=C, inside=lies_inside(points)))
-        found = study.moments(np.unique(points))
-        if not found.ok or study.surrogate is None or not len(study.surrogate.system.A):
-            return deliver(_failure(study, found, points), throw, lambda: explain(study.regression, found))
-        target = choose_target(study)
+        data = fit_response(
+            pose_regression(
+                record, Settings(lag, C=C, feedthrough=feedthrough, screen=screen, inside=lies_inside(points))
+            )
+        )
+        found = data.moments(np.unique(points))
+        if not found.ok or data.balanced is None or not len(data.balanced.system.A):
+            return deliver(_failure(data, found, points), throw, lambda: explain(data.regression, found))
+        target = choose_target(data)
         sections = place_sections(target, points, directions, fixed, on_circle)
         interpolants = make_interpolants(target, sections, points, gain, rate)
         rules = Rules(adapt_optimiser(optimiser), optimiser is None, callable(objective), *limits)
@@ -145,6 +152,9 @@ def tune(
             winner = descend(interpolants, loss, sections.draw_starts(starts, seed), rules, progress)
 
     result = _report(target, sections, winner, logarithmic=not callable(objective))
+    if objective == "simulation" and data.regression.screening.feedback.controlled:
+        biased = 'Under feedback the simulation error is biased, and so is this model. Use objective="h2".'
+        result = replace(result, warnings=(*result.warnings, biased))
     return deliver(result, throw, lambda: "The starting points give no stable model with a finite objective.")
 
 
@@ -166,7 +176,7 @@ def _report(target: Target, sections: Sections, winner: Winner, logarithmic: boo
     )
 
 
-def _failure(study: DataResponse, found: Moments, points: np.ndarray) -> Tuning:
+def _failure(data: DataResponse, found: Moments, points: np.ndarray) -> Tuning:
     """The result when the data has no moments at the starting points."""
     order, inputs = group_points(points).order, found.values.shape[2]
     shapes = {"points": (order,), "directions": (order, inputs), "paths": (0, order)}
@@ -179,9 +189,9 @@ def _failure(study: DataResponse, found: Moments, points: np.ndarray) -> Tuning:
     }
     return Tuning(
         Status(int(found.status)) or Status.UNDETERMINED,
-        study.missing_model(order),
-        **{name: as_array(value, study.predictor.theta.dtype) for name, value in arrays.items()},
-        response=study.response,
+        data.missing_model(order),
+        **{name: as_array(value, data.predictor.theta.dtype) for name, value in arrays.items()},
+        response=data.response,
         stopped="the data has no moments at the starting points",
-        lag=study.regression.lag,
+        lag=data.regression.lag,
     )

@@ -1,0 +1,121 @@
+"""What a concrete log shows before any model is fitted: bad samples, feedback, dead time and poor excitation."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsylv.core import on_host
+
+from ._delay import find_onsets
+from ._faults import Fault, find_faults, mark_faults
+from ._feedback import Feedback, find_feedback
+from ._record import Record
+from ._screened import leave_out
+from ._stack import Stack, fit_columns, stack_records
+
+
+@dataclasses.dataclass(frozen=True)
+class Screening:
+    """The findings. The default is that there are none.
+
+    Attributes:
+        onsets: Per input, roughly its dead time.
+        still: The inputs that never move.
+        together: Groups of inputs that move together, each with the share of one's motion that is its own.
+    """
+
+    names: tuple[str, ...] = ()
+    experiments: int = 1
+    faults: tuple[Fault, ...] = ()
+    feedback: Feedback = Feedback()
+    onsets: tuple[int, ...] = ()
+    still: tuple[int, ...] = ()
+    together: tuple[tuple[tuple[int, ...], float], ...] = ()
+
+    def _name(self, inputs: Sequence[int]) -> str:
+        *others, last = (repr(self.names[each]) for each in inputs)
+        return f"{', '.join(others)} and {last}" if others else last
+
+    @property
+    def undithered(self) -> str:
+        """Why the log holds nothing on the plant, if it is of a loop that nothing excited; else empty."""
+        if not self.feedback.undithered:
+            return ""
+        return (
+            "This log was taken under feedback with no dither or setpoint change: "
+            f"{self._name(self.feedback.undithered)} follows from the outputs alone, so a fit would return the "
+            "controller's inverse and not the plant. (If it is an open-loop log of a "
+            "plant with feedthrough, pass feedthrough=True.)"
+        )
+
+    @property
+    def unexcited(self) -> str:
+        """Which inputs make an answer impossible, if any do; else empty."""
+        words = [f"The input {self._name(self.still)} never moves."] if self.still else []
+        words += [f"The inputs {self._name(group)} move together." for group, own in self.together if own < 1e-6]
+        return " ".join([*words, self.undithered]).strip()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The findings that leave an answer usable."""
+        words = []
+        if self.faults:
+            listed = "; ".join(each.describe(self.experiments > 1) for each in self.faults[:8])
+            more = f"; and {len(self.faults) - 8} more" * (len(self.faults) > 8)
+            words.append(
+                f"Bad samples were left out: {listed}{more} (rows count from 0). Pass screen=False to keep them."
+            )
+        if self.feedback.controlled:
+            words.append(
+                f"The log was taken under feedback: {self._name(self.feedback.controlled)} reacts to the outputs' "
+                "disturbance. Its feedthrough is taken as zero, since that would absorb the controller."
+            )
+        if self.feedback.doubtful:
+            words.append(
+                f"The outputs determine {self._name(self.feedback.doubtful)} exactly. If this log was taken under "
+                "feedback with no dither or setpoint change, the result is the controller's inverse and not the plant. "
+                "For an open-loop log, pass feedthrough=True to say so."
+            )
+        words += [
+            f"The inputs {self._name(group)} move together: only {own:.1%} of one's motion is its own, and that may be "
+            "read noise. Trust their joint effect only, or record again with each moved separately."
+            for group, own in self.together
+        ]
+        return tuple(words)
+
+
+def screen_records(
+    records: Sequence[Record], clean: bool, bad_samples: bool = True, feedthrough: bool | None = None
+) -> Screening:
+    """Screen concrete records of inputs and outputs.
+
+    Args:
+        clean: Whether a predictor explains them down to rounding, so that there are no bad samples to look for.
+        feedthrough: If true, the user vouches that an instant tie between inputs and outputs is the plant's.
+    """
+    records = on_host(list(records))
+    faults = find_faults(records) if bad_samples and not clean else ()
+    stack = stack_records(leave_out(records, mark_faults(records, faults)))
+    onsets = (0,) * stack.u.shape[1] if clean else find_onsets(stack)
+    feedback = find_feedback(stack, onsets, clean)
+    if feedthrough:
+        feedback = Feedback(tuple(each for each in feedback.controlled if each not in feedback.undithered))
+    still = np.flatnonzero(~np.any([np.ptp(each.u, axis=0) for each in records], axis=0)).tolist()
+    together = _find_collinear(stack, [each for each in range(stack.u.shape[1]) if each not in still])
+    together = tuple(each for each in together if not clean or each[1] < 1e-6)
+    return Screening(records[0].input_names, len(records), faults, feedback, onsets, tuple(still), together)
+
+
+def _find_collinear(stack: Stack, moving: Sequence[int]) -> tuple[tuple[tuple[int, ...], float], ...]:
+    """Inputs that the others explain but for a tenth; or but for a third, if that is white like read noise."""
+    groups: dict[tuple[int, ...], float] = {}
+    for channel in moving if len(moving) > 1 and len(stack.u) > 5 * len(moving) else ():
+        others = np.array([each for each in moving if each != channel])
+        weights, own = (each[:, 0] for each in fit_columns(stack.u[:, others], stack.u[:, [channel]]))
+        share = own.std() / max(stack.u[:, channel].std(), 1e-300)
+        is_white = np.diff(own).std() > 1.2 * own.std() and np.diff(stack.u[:, channel]).std() < 1
+        if share < (0.35 if is_white else 0.1):
+            group = tuple(sorted([channel, *others[np.abs(weights) > 0.2 * np.abs(weights).max()].tolist()]))
+            groups[group] = min(float(share), groups.get(group, 1.0))
+    return tuple(groups.items())

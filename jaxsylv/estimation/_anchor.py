@@ -1,0 +1,67 @@
+"""Holding the simulation error's fit to what the least-squares predictors say.
+
+The simulation error weighs all frequencies alike. Where the disturbance is strong, as at the lowest ones under drift,
+it would spend states on the disturbance; and where the input is weak, it would leave the model loose. The predictors
+have a model of the disturbance and are not misled, so their response serves as the mean of a Gaussian prior.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsylv.core import complex_type
+from jaxsylv.systems import Matrices
+
+from ._criterion import run_predictor
+from ._evidence import measure_correlation_time
+from ._problem import Anchor, Problem
+
+# The variance of the predictors' error in half an octave, as a share of the simulation error's. On simulated plants
+# that were too complex for their model, anything from 0.01 to 0.1 did about as well.
+_TRUST = 0.03
+
+
+def drop_anchor(problem: Problem, models: Sequence[Matrices]) -> Anchor:
+    """The models' mean response, weighted by their likelihood, at two nodes an octave. A node's weight is
+
+        S(ω) · (P(ω) / (_TRUST · var(v)) + 2 / peak²) / var(v)
+
+    where `S` is the spectrum of the errors `v`, `P` the input's power in that half octave, and `peak` the largest
+    gain. The factor `S / var(v)` makes up for the criterion taking the errors as white.
+    """
+    errors = [_simulate_errors(problem, each) for each in models]
+    sizes = np.array([np.hstack(each).std(axis=1) for each in errors]) + 1e-300
+    best = int(np.argmin(sizes.mean(axis=1)))
+    independent = problem.rows * sizes.shape[1] / measure_correlation_time(np.hstack(errors[best]))
+    likelihood = (sizes[best].mean() / sizes.mean(axis=1)) ** independent
+
+    angles = np.pi * 2 ** -np.arange(0.25, np.log2(max(each.good.size for each in problem.experiments)) + 1, 0.5)
+    nodes = np.exp(1j * angles)
+    response = np.average([each.transfer(nodes) for each in models], axis=0, weights=likelihood).swapaxes(0, 1)
+    spectrum, power = (
+        _smooth_spectrum(errors[best], angles),
+        _smooth_spectrum([each.u for each in problem.experiments], angles),
+    )
+    share = (power * angles / np.maximum(np.sum(power * angles, axis=1, keepdims=True), 1e-300)).T
+    peak, size = np.mean(np.max(np.abs(response), axis=1) ** 2, axis=1)[:, None, None], sizes[best][:, None, None]
+    precision = spectrum[..., None] * (share / (_TRUST * size**2) + 2 / (peak + 1e-12)) / (size * size.mean())
+    dtype = problem.experiments[0].y.dtype
+    return Anchor(
+        nodes.astype(complex_type(dtype)), response.astype(complex_type(dtype)), np.sqrt(precision).astype(dtype)
+    )
+
+
+def _simulate_errors(problem: Problem, model: Matrices) -> list[np.ndarray]:
+    """Each experiment's errors about their mean, and zero at bad samples."""
+    plain = np.eye(len(model.C), dtype=model.C.dtype)[None]
+    runs = [run_predictor(problem, model, plain, each) for each in problem.experiments]
+    return [(run.error - run.error.mean(axis=1, keepdims=True)) * run.experiment.good for run in runs]
+
+
+def _smooth_spectrum(signals: Sequence[np.ndarray], angles: np.ndarray) -> np.ndarray:
+    """The periodogram of `(channels, time)` signals, averaged from an octave below each angle to an octave above."""
+    length = max(each.shape[1] for each in signals)
+    power = sum(np.abs(np.fft.rfft(each - each.mean(axis=1, keepdims=True), length)) ** 2 for each in signals)
+    bins = 2 * np.pi * np.fft.rfftfreq(length)
+    near = (bins > angles[:, None] / 2) & (bins < np.maximum(2 * angles[:, None], 2.1 * bins[1]))
+    return power @ (near.T / near.sum(axis=1)) / sum(each.shape[1] for each in signals)

@@ -1,0 +1,209 @@
+"""From screened records to an estimate: choose the structure, then the disturbance model, then the criterion."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsylv.core import on_host, progress_bar, replace
+from jaxsylv.data import Layout, Record, Screening, before_blow_up, chance_limit, find_good, starts_at_rest
+from jaxsylv.systems import Matrices, measure_spread
+
+from ._anchor import drop_anchor
+from ._descend import converge, find_best, restart
+from ._estimate import Estimate, make_estimate
+from ._evidence import (
+    Residuals,
+    charge_parameter,
+    choose_noise_order,
+    examine_residuals,
+    list_errors,
+    measure_correlation_time,
+    weigh_feedthrough,
+    weigh_inputs,
+)
+from ._fit import begin, improve
+from ._parameters import to_plant
+from ._problem import Choices, Scales
+from ._search import Candidate, Delay, Search, find_delay, is_delay_needed, propose_order
+from ._subspace import make_start, spread_lags
+
+# A record that blows up is fitted up to this growth. Beyond it, the normal equations lose the input to rounding.
+_MOST_GROWTH = 1e4
+
+
+@dataclasses.dataclass(frozen=True)
+class Wishes:
+    """What the user has settled; `None` leaves it to the data. See `reduce`."""
+
+    order: int | None = None
+    delay: Delay | str | None = None
+    feedthrough: bool | None = None
+    dc_gain: Any = None
+    lag: int | None = None
+    stable: bool = False
+    offsets: bool = True
+    progress: bool | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Identification:
+    """An estimate, and what was learnt on the way to it.
+
+    Attributes:
+        order_errors: If the order was proposed, the one-step error at each.
+        delay_range: If the dead time was searched for, the least and the most that fit about as well.
+        missed_delay: A dead time that would fit much better, if the user's order left no room to search for one.
+        unanswered: The inputs to which no output measurably responds.
+    """
+
+    estimate: Estimate
+    residuals: Residuals
+    order_errors: np.ndarray | None = None
+    delay_range: tuple[tuple[int, int], ...] | None = None
+    missed_delay: Delay | None = None
+    unanswered: tuple[int, ...] = ()
+
+
+def identify(records: Sequence[Record], screening: Screening, wishes: Wishes) -> Identification:
+    """Estimate a model from concrete records of inputs and outputs, whose bad samples are already left out."""
+    search = _prepare(records, screening, wishes)
+    work = sum(each.samples for each in records) * (len(search.units.y) * (wishes.order or 8)) ** 2
+    stages, done = 5 + (8 if wishes.order is None else 0) + 5 * isinstance(wishes.delay, str), itertools.count(1)
+    with progress_bar("Fitting", stages, wishes.progress if wishes.progress or work > 2e5 else False) as show:
+        search = dataclasses.replace(search, advance=lambda: show(min(next(done), stages - 1)))
+        order, delay, findings = _choose_structure(search, screening.onsets, wishes)
+        best = _model_disturbance(search.fit(order, delay))
+        search.advance()
+        if wishes.delay is None and wishes.order is not None:
+            findings["missed_delay"] = _look_for_delay(search, best, screening.onsets)
+        best = _choose_criterion(best, bool(screening.feedback.controlled))
+        search.advance()
+        best = best if search.forced else _test_feedthrough(best)
+        best = _use_all_samples(search, best)
+    return _conclude(best, search.units, findings)
+
+
+def describe_model(records: Sequence[Record], plant: Matrices, wishes: Wishes) -> Identification:
+    """The estimate at a model that was found in another way, so that it too can be drawn from and fitted again."""
+    search = _prepare(records, Screening(), wishes)
+    standard = Matrices.of(plant).scaled(1 / search.units.y, search.units.u)
+    direct = tuple(np.any(np.abs(standard.D) > 1e-6, axis=0).tolist())
+    unstable = standard.radius > 1 - 1e-7
+    delay = wishes.delay if isinstance(wishes.delay, tuple) else search.choices.delay
+    choices = search.choices.but(
+        delay=delay, feedthrough=direct, observer=unstable, at_rest=search.choices.at_rest and not unstable
+    )
+    problem = dataclasses.replace(search, forced=True).pose(len(plant.A), choices)
+    start = make_start(problem, standard._replace(D=standard.D * direct), len(plant.A), 1 - 1e-7)
+    return _conclude(Candidate(problem, improve(problem, begin(problem, start), 1, 1.0)), search.units, {})
+
+
+def _prepare(records: Sequence[Record], screening: Screening, wishes: Wishes) -> Search:
+    inputs, outputs, dtype = len(records[0].input_names), len(records[0].output_names), records[0].u.dtype
+    records = on_host(before_blow_up(records, Layout(inputs, outputs), _MOST_GROWTH) or list(records))
+    sound = [each for each in records if find_good(each).any()]
+    units = Scales(
+        *(
+            measure_spread([np.asarray(getattr(each, name), float)[find_good(each)] for each in sound]).astype(dtype)
+            for name in "uy"
+        )
+    )
+    free = [each not in screening.feedback.controlled for each in range(inputs)]
+    direct = tuple(free) if wishes.feedthrough is None else (wishes.feedthrough,) * inputs
+    choices = Choices((0,) * inputs, direct, at_rest=starts_at_rest(records), offsets=wishes.offsets)
+    gain = None if wishes.dc_gain is None else (wishes.dc_gain * units.u / units.y[:, None]).astype(dtype)
+    return Search(sound, units, choices, bool(wishes.feedthrough), gain, wishes.lag, wishes.stable)
+
+
+def _choose_structure(search: Search, onsets: Delay, wishes: Wishes) -> tuple[int, Delay, dict[str, Any]]:
+    """The order and the dead time. If both are open, each is chosen in turn."""
+    none, order = search.choices.delay, wishes.order
+    findings: dict[str, Any] = {}
+    delay = wishes.delay if isinstance(wishes.delay, tuple) else none
+    if any(onsets) and (wishes.delay == "auto" or (wishes.delay is None and order is None)):
+        delay, findings["delay_range"] = find_delay(search, order or 2 * len(search.units.y), onsets)
+        if order is None and any(delay):
+            order, findings["order_errors"] = propose_order(search, delay)
+            delay, findings["delay_range"] = find_delay(search, order, delay)
+        if order is not None and any(delay) and not is_delay_needed(search, order, delay, wishes.order is None):
+            order, delay, findings = wishes.order, none, {}
+    if order is None:
+        order, findings["order_errors"] = propose_order(search, delay)
+    return order, delay, findings
+
+
+def _look_for_delay(search: Search, best: Candidate, onsets: Delay) -> Delay | None:
+    """A dead time that is too long for the states to mimic, and with which the same order fits clearly better."""
+    if max(onsets, default=0) < best.order:
+        return None
+    delay = find_delay(search, best.order, onsets)[0]
+    if max(delay) < best.order:
+        return None
+    with_it, without = (search.fit(best.order, each, max(delay)) for each in (delay, search.choices.delay))
+    return delay if without.score - with_it.score > max(0.03 * with_it.problem.rows, 30) else None
+
+
+def _model_disturbance(best: Candidate) -> Candidate:
+    """The fit with the disturbance model that its errors call for."""
+    problem = best.problem.but(noise_order=choose_noise_order(best.problem, best.fit))
+    return best._replace(problem=problem, fit=converge(problem, restart(problem, best.fit, 10), 30))
+
+
+def _choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
+    """The fit of the prediction error, unless the model is too simple and that of the simulation error is better.
+
+    If the model can describe the plant, the prediction error is the efficient criterion. If not, whitening moves the
+    fit to high frequencies. That shows as a misfit, or as a simulation error which is worse than chance allows. Under
+    feedback the simulation error is biased, so there its fit must also be the nearer to the consistent starts.
+    """
+    problem, choices = predicting.problem, predicting.problem.choices
+    misfit = examine_residuals(problem, predicting.fit).misfit
+    is_same = choices.noise_order == 0 and len(predicting.fit.predictor.C) == 1
+    if choices.observer or not predicting.starts or not misfit and (feedback or is_same):
+        return predicting
+    plain = problem.but(criterion="simulation", noise_order=0)
+    anchored = replace(plain, anchor=drop_anchor(plain, predicting.starts))
+    others = [predicting.fit.predictor, make_start(plain, spread_lags(plain, predicting.order), predicting.order)]
+    simulating = Candidate(anchored, find_best(anchored, [*predicting.starts, *others]))
+    before, after = (restart(plain, each.fit, 1) for each in (predicting, simulating))
+    if feedback:
+        pull = [restart(anchored, each, 1).cost - each.cost for each in (before, after)]
+        return simulating if pull[1] < pull[0] else predicting
+    colour = measure_correlation_time(np.hstack(list_errors(plain, after)))
+    beyond_chance = before.cost - after.cost > colour * chance_limit(len(after.local.slope), 0.02)
+    return simulating if misfit or beyond_chance else predicting
+
+
+def _test_feedthrough(best: Candidate) -> Candidate:
+    """The fit without feedthrough, unless that earns twice the usual charge: few plants have any."""
+    problem, direct = best.problem, best.problem.choices.feedthrough
+    if not any(direct):
+        return best
+    charge = 2 * charge_parameter(problem.rows) * sum(direct) * len(best.fit.predictor.C)
+    without = problem.but(feedthrough=(False,) * len(direct))
+    if weigh_feedthrough(problem, best.fit) > charge:
+        return best
+    return Candidate(without, converge(without, restart(without, best.fit, 10), 20))
+
+
+def _use_all_samples(search: Search, best: Candidate) -> Candidate:
+    whole = replace(search.pose(best.order, best.problem.choices, whole=True), anchor=best.problem.anchor)
+    if whole.rows == best.problem.rows:
+        return best
+    steps = int(np.clip(2e11 / (whole.rows * len(search.units.y) * len(best.fit.local.slope) ** 2), 3, 30))
+    return Candidate(whole, restart(whole, best.fit, steps))
+
+
+def _conclude(best: Candidate, units: Scales, findings: dict[str, Any]) -> Identification:
+    problem, fit = best.problem, best.fit
+    residuals = examine_residuals(problem, fit)
+    widening = np.asarray(residuals.widening(len(fit.local.slope)), units.u.dtype)
+    settles = to_plant(fit.predictor).radius < 1 - 3 / max(each.good.size for each in problem.experiments)
+    estimate = make_estimate(problem, fit, units, widening, settles and not problem.choices.observer)
+    # The poles are fitted too, and can seek out a chance response.
+    silent = weigh_inputs(fit) / residuals.colour < chance_limit(2 * best.order + 2, 1e-4)
+    unanswered = np.flatnonzero(silent & ~np.any(fit.predictor.D, axis=0)).tolist()
+    return Identification(estimate, residuals, unanswered=tuple(unanswered), **findings)

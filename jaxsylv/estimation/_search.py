@@ -1,0 +1,165 @@
+"""The choice of order and dead time, by the prediction criterion with a charge for each parameter."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsylv.core import replace
+from jaxsylv.data import MOST_DELAY, Record, within_budget
+from jaxsylv.systems import Matrices
+
+from ._descend import find_best, restart
+from ._evidence import charge_parameter, limit_noise_order
+from ._fit import Fit
+from ._parameters import to_plant
+from ._problem import Choices, Problem, Scales, pose_problem
+from ._subspace import forecast_states, list_plants, make_start, spread_lags
+
+MOST_PROPOSED = 16
+# Structures are compared on about this many entries of the Jacobian; only the last steps see a longer record whole.
+_BUDGET = 4_000_000
+# An order must also earn this share of what the best one does, or a long record would show states of no consequence.
+_WORTHWHILE = 0.01
+# Of two dead times that fit alike, the longer is the true one: a zero of the model can mimic a sample of delay.
+_PER_SAMPLE = 2.0
+
+Delay = tuple[int, ...]
+
+
+class Candidate(NamedTuple):
+    """A fit, the problem that it solves, and the starts that it was found from."""
+
+    problem: Problem
+    fit: Fit
+    starts: Sequence[Matrices] = ()
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return len(self.fit.predictor.A)
+
+    @property
+    def score(self) -> float:
+        """The criterion, with a charge for each parameter; a dead time pays for two."""
+        G, C = self.fit.predictor[1:3]
+        count = G.size + C.size + 2 * np.count_nonzero(self.problem.choices.delay)
+        return float(self.fit.cost) + charge_parameter(self.problem.rows) * count
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """Concrete records, and what is settled about their model before the search.
+
+    Attributes:
+        choices: With no delay, and with feedthrough wherever it is allowed.
+        forced: Whether the user asked for that feedthrough, which then stays even behind a delay.
+        lag: The one lag that starts may come from, if the user gave it.
+        stable: Whether the model must be stable.
+        advance: Called after each fit, to show progress.
+    """
+
+    records: Sequence[Record]
+    units: Scales
+    choices: Choices
+    forced: bool = False
+    dc_gain: Any = None
+    lag: int | None = None
+    stable: bool = False
+    advance: Callable[[], None] = lambda: None
+
+    def pose(self, order: int, choices: Choices, skipped: int | None = None, whole: bool = False) -> Problem:
+        """The problem for these choices: on all samples if `whole`, and otherwise on a budget."""
+        inputs, outputs = len(self.units.u), len(self.units.y)
+        budget = int(np.clip(_BUDGET / (outputs * order * (inputs + 2 * outputs)), 4000, 12_000)) + 9 * (
+            skipped or max(choices.delay)
+        )
+        records = self.records if whole or choices.at_rest else within_budget(self.records, budget)
+        direct = tuple(
+            allowed and (self.forced or not late)
+            for allowed, late in zip(choices.feedthrough, choices.delay, strict=True)
+        )
+        return replace(
+            pose_problem(records, self.units, choices.but(feedthrough=direct), order, skipped), dc_gain=self.dc_gain
+        )
+
+    def fit(self, order: int, delay: Delay, skipped: int | None = None, steps: int = 10) -> Candidate:
+        """The best fit of this structure. If a start is unstable, one with an observer competes."""
+        problem = self.pose(order, self.choices.but(delay=delay), skipped)
+        problem = problem.but(noise_order=limit_noise_order(problem, max(10 // len(self.units.y), 3)))
+        lags = [self.lag] if self.lag else [1, order + 2, 20, 40]
+        plants = list_plants(problem, forecast_states(problem, order, lags), order)
+
+        def solve(problem: Problem, plants: Sequence[Matrices], *others: Matrices) -> Candidate:
+            starts = [make_start(problem, each, order) for each in plants]
+            return Candidate(problem, find_best(problem, [*starts, *others], steps), starts)
+
+        best = solve(problem, plants, make_start(problem, spread_lags(problem, order), order))
+        unstable = [each for each in plants if each.radius > 1 + 3 / problem.rows]
+        if unstable and not self.stable:
+            other = solve(problem.but(observer=True, at_rest=False), unstable)
+            is_unstable = to_plant(other.fit.predictor).radius > 1
+            best = other if is_unstable and other.score + 3 * charge_parameter(problem.rows) < best.score else best
+        self.advance()
+        return best
+
+
+def propose_order(search: Search, delay: Delay) -> tuple[int, np.ndarray]:
+    """The lowest order whose score is as good as any, and the one-step error at each order that was tried."""
+    most = min(MOST_PROPOSED, (search.lag or MOST_PROPOSED) * len(search.units.y))
+    found: list[Candidate] = []
+    while len(found) < most and (not found or len(found) < _pick_order(found) + 2 + (len(found) > 4)):
+        if found and found[-1].problem.rows < 4 * (len(found) + 1) * (len(search.units.u) + 1):
+            break
+        found.append(search.fit(len(found) + 1, delay, steps=0))
+    errors = [abs(np.linalg.det(each.fit.local.whitener[0])) ** (-1 / len(search.units.y)) for each in found]
+    return _pick_order(found), np.array(errors)
+
+
+def _pick_order(found: Sequence[Candidate]) -> int:
+    rows = np.array([each.problem.rows for each in found])
+    costs = np.array([float(each.fit.cost) for each in found]) * rows[0] / rows
+    charges = np.array([each.score - float(each.fit.cost) for each in found])
+    first = found[0]
+    silent = first.fit._replace(
+        predictor=first.fit.predictor._replace(B=0 * first.fit.predictor.B, D=0 * first.fit.predictor.D)
+    )
+    earned = float(restart(replace(first.problem, dc_gain=None), silent, 1).cost) - costs.min()
+    return 1 + int(np.argmin(costs + np.maximum(charges, _WORTHWHILE * earned * np.arange(1, len(found) + 1))))
+
+
+def find_delay(search: Search, order: int, onsets: Delay) -> tuple[Delay, tuple[tuple[int, int], ...]]:
+    """The best dead times near `onsets`, by a pattern search; and for each, the range that fits about as well."""
+    longest = min(max(each.samples for each in search.records) // 2, MOST_DELAY)
+    skipped = min(max(onsets) + 16, longest)  # The same for all, or their costs could not be compared.
+    best = search.fit(order, onsets, skipped)
+    tried = {onsets: best}
+
+    def judge(candidate: Candidate) -> float:
+        return float(candidate.fit.cost) - _PER_SAMPLE * sum(candidate.problem.choices.delay)
+
+    def shift(channel: int, samples: int) -> Candidate:
+        now = best.problem.choices
+        delay = tuple(
+            int(np.clip(each + samples * (index == channel), 0, skipped)) for index, each in enumerate(now.delay)
+        )
+        if delay not in tried:
+            problem = search.pose(order, now.but(delay=delay, feedthrough=search.choices.feedthrough), skipped)
+            tried[delay] = Candidate(problem, restart(problem, best.fit, 8))
+        return tried[delay]
+
+    for channel in np.flatnonzero(onsets).tolist():
+        for stride in (8, 3, 1):
+            while judge(nearby := min(shift(channel, -stride), shift(channel, stride), key=judge)) < judge(best):
+                best = nearby
+        search.advance()
+    alike = np.array([delay for delay, each in tried.items() if each.fit.cost < best.fit.cost + 4])
+    return best.problem.choices.delay, tuple(zip(alike.min(axis=0).tolist(), alike.max(axis=0).tolist(), strict=True))
+
+
+def is_delay_needed(search: Search, order: int, delay: Delay, spare_order: bool) -> bool:
+    """Whether a model without this dead time scores worse: at this order and, with `spare_order`, at the next."""
+    none, skipped = (0,) * len(delay), max(delay)
+    score = search.fit(order, delay, skipped).score
+    return all(score < search.fit(each, none, skipped).score for each in range(order, order + 1 + spare_order))

@@ -1,0 +1,84 @@
+"""How a record was prepared for a model, so that another can be prepared alike."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+
+from jaxsylv.core import InputError, is_traced, replace
+from jaxsylv.data import Fault, Layout, Record, Records, Screening, as_records, leave_out, mark_faults
+from jaxsylv.sylvester import Regression, Settings, pose_regression
+from jaxsylv.systems import StateSpace
+
+
+class Procedure(eqx.Module):
+    """A regression without its records.
+
+    Attributes:
+        samples: The length of each record, whose rows `faults` refers to.
+    """
+
+    readout: Any
+    settings: Settings = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    offsets: bool = eqx.field(static=True)
+    samples: tuple[int, ...] = eqx.field(static=True)
+    faults: tuple[Fault, ...] = eqx.field(static=True)
+
+    @classmethod
+    def remember(cls, regression: Regression) -> "Procedure":
+        """The procedure of this regression."""
+        settings = dataclasses.replace(regression.settings, C=None, lag=regression.lag)
+        samples = tuple(each.samples for each in regression.screened)
+        return cls(
+            regression.readout, settings, regression.layout, regression.offsets, samples, regression.screening.faults
+        )
+
+    def check(self, record: Records, model: StateSpace) -> tuple[Record, ...]:
+        """The records, if they have the signals and the sample time of `model`'s own."""
+        records, layout = as_records(record), self.layout
+        first = records[0]
+        have = (
+            len(first.input_names),
+            len(first.output_names) * bool(layout.outputs),
+            len(first.state_names) * bool(layout.states),
+        )
+        if have != (layout.inputs, layout.outputs, layout.states):
+            raise InputError(
+                f"The model came from {layout.inputs} inputs, {layout.outputs} outputs and {layout.states} states, but "
+                f"this record has {have[0]}, {have[1]} and {have[2]}. Pass a record of the same signals."
+            )
+        if abs(first.dt / model.dt - 1) > 1e-2:
+            raise InputError(
+                f"The model has dt={model.dt:g} and this record dt={first.dt:g}. Call reduce on it instead."
+            )
+        return records
+
+    def repeat(self, records: tuple[Record, ...]) -> Regression:
+        """The same regression on traced records, which cannot be screened.
+
+        If they are as long as the original ones, as a noise study's are, the same rows are left out.
+        """
+        faults = self.faults if tuple(each.samples for each in records) == self.samples else ()
+        screened = records if self.layout.states else leave_out(records, mark_faults(records, faults))
+        prepared = self.layout.require(self.settings.prepare(screened), self.offsets)
+        return Regression(
+            self.settings,
+            screened,
+            prepared,
+            self.layout,
+            self.readout,
+            self.offsets,
+            None,
+            Screening(faults=faults),
+            (),
+        )
+
+    def pose(self, records: Sequence[Record]) -> Regression:
+        """The regression with the same choices: screened afresh, unless the records are traced."""
+        if is_traced(records, self):
+            return self.repeat(tuple(records))
+        C = self.readout if self.layout.states and not self.layout.outputs else None
+        fresh = pose_regression(records, dataclasses.replace(self.settings, C=C, offsets=self.offsets))
+        return replace(fresh, layout=self.layout, settings=self.settings)
