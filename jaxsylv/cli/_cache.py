@@ -1,4 +1,4 @@
-"""The command's cache of traced and compiled kernels."""
+"""The command's cache of compiled kernels."""
 
 import contextlib
 import os
@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-
-from jaxsylv.core import keep_programs_in
 
 _UNREADABLE = "Error reading persistent compilation cache entry for '([^']+)'"
 
@@ -23,7 +21,6 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
     if "://" not in folder:
-        keep_programs_in(Path(folder))
         _heal_when_warned(Path(folder))
 
 

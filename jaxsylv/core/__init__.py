@@ -21,7 +21,7 @@ from ._arrays import (
     namespace,
     on_device,
 )
-from ._compile import cores, hot_kernel, in_any_thread, is_transformed, kernel, one_thread, side_by_side, stored
+from ._compile import cores, hot_kernel, in_any_thread, is_transformed, kernel, one_thread
 from ._dense import (
     column_norms,
     is_stable,
@@ -54,7 +54,6 @@ from ._linalg import (
     triangle,
 )
 from ._portable import choose, held_fixed, iterate, on_host, portable, repeat_while
-from ._programs import keep_programs_in
 from ._progress import progress_bar
 from ._result import Result, deliver, first_failure, format_rows, nan_unless, replace, with_jax_arrays
 from ._status import DataError, DesignError, InputError, JaxsylvError, JaxsylvWarning, Status
@@ -107,7 +106,6 @@ __all__ = [
     "is_traced",
     "is_transformed",
     "iterate",
-    "keep_programs_in",
     "kernel",
     "known",
     "lq_gain",
@@ -127,7 +125,6 @@ __all__ = [
     "riccati_residual",
     "serial",
     "settle",
-    "side_by_side",
     "solve",
     "solve_each",
     "solve_riccati",
@@ -135,7 +132,6 @@ __all__ = [
     "solve_stein",
     "solve_stein_pair",
     "solve_upper",
-    "stored",
     "sylvester_operator",
     "symmetric",
     "triangle",

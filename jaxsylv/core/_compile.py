@@ -3,8 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -13,7 +12,6 @@ import numpy as np
 
 from ._arrays import default_float, is_traced
 from ._host import interruptible
-from ._programs import run_stored
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,20 +37,6 @@ def _in_full_precision(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return precise
-
-
-def stored(function: Callable[P, T], hot: bool = False) -> Callable[..., T]:
-    """A kernel of `jaxsylv reduce`, whose traced form the command keeps on disk. It takes no keywords."""
-    compiled = (hot_kernel if hot else kernel)(function)
-    precise = _in_full_precision(function)
-
-    @functools.wraps(function)
-    def dispatch(*args: Any) -> T:
-        options = {"compiler_options": _probe_quick_options()} if not hot and _favours_compile_time(args) else {}
-        result = None if is_transformed(args) else run_stored(precise, args, options)
-        return compiled(*args) if result is None else result
-
-    return dispatch
 
 
 def kernel(function: Callable[P, T]) -> Callable[..., T]:
@@ -125,9 +109,3 @@ def in_any_thread(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return call
-
-
-def side_by_side(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """`map` over a thread per core, for work that spends its time in XLA or LAPACK."""
-    with ThreadPoolExecutor(min(cores(), 4)) as pool:
-        return list(pool.map(in_any_thread(function), items))

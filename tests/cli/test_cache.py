@@ -6,7 +6,6 @@ RUNS = """
     os.environ |= {"XDG_CACHE_HOME": sys.argv[1], "JAX_ENABLE_COMPILATION_CACHE": "false"}
     import jax, numpy as np
     from jaxsylv.cli._cache import use_compilation_cache
-    from jaxsylv.core import _programs
 
     hits, folder = [], pathlib.Path(sys.argv[1], "jaxsylv")
     jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
@@ -26,7 +25,7 @@ RUNS = """
 
     with warnings.catch_warnings():
         use_compilation_cache()
-    assert jax.config.jax_compilation_cache_dir is None and not _programs._folder
+    assert jax.config.jax_compilation_cache_dir is None
     jax.config.update("jax_enable_compilation_cache", True)
     count_hits()
     whole = count_hits()

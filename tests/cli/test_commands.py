@@ -44,7 +44,7 @@ def written(folder):
     return sorted(path.name for path in folder.iterdir()), json.loads((folder / "summary.json").read_text())
 
 
-def test_reduce_as_a_real_process_fills_the_compilation_cache(log, tmp_path):
+def test_reduce_as_a_real_process(log, tmp_path):
     command = [
         sys.executable,
         "-m",
@@ -65,19 +65,20 @@ def test_reduce_as_a_real_process_fills_the_compilation_cache(log, tmp_path):
     )
     assert (done.returncode, done.stderr) == (0, "") and "[bold]$u_$" in done.stdout and "\x1b" not in done.stdout
     names, summary = written(tmp_path / "out")
-    assert names == ["bode.png", "model.mat", "model.npz", "orders.png", "simulation.png", "summary.json"]
+    assert names == [
+        "bode.png",
+        "model.mat",
+        "model.npz",
+        "orders.png",
+        "residuals.png",
+        "simulation.png",
+        "step.png",
+        "summary.json",
+    ]
     assert (summary["order"], summary["lag"], summary["dt"], summary["format_version"]) == (4, 4, 0.5, 1) and summary[
         "fit"
     ][0] > 99.99
-    assert h2_error(PLANT, js.load(tmp_path / "out")) < 1e-9 and any((tmp_path / "jaxsylv").iterdir())
-
-    # A second run uses the stored programs, and makes a damaged one again.
-    damaged, kept = sorted((tmp_path / "jaxsylv").glob("*.program"))
-    stamp = kept.stat().st_mtime_ns
-    damaged.write_bytes(damaged.read_bytes()[:-99])
-    environment["XDG_CACHE_HOME"] = str(tmp_path)
-    again = subprocess.run([*command, "--force"], capture_output=True, text=True, env=environment, timeout=200)
-    assert (again.stdout, again.stderr, kept.stat().st_mtime_ns) == (done.stdout, "", stamp)
+    assert h2_error(PLANT, js.load(tmp_path / "out")) < 1e-9
 
 
 def test_results_are_not_overwritten_without_force(run, log, tmp_path):
