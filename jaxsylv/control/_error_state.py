@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,6 +14,15 @@ from ._exosystem import Exosystem
 
 _MOST_STATES = 200
 _PATIENCE = 8
+
+
+class LagSearch(NamedTuple):
+    """The lag that suits a record, whether offsets are removed, and whether that explains it down to rounding."""
+
+    layout: Layout
+    offsets: bool
+    warnings: tuple[str, ...]
+    clean: bool
 
 
 def state_columns(layout: Layout, lags: Sequence[int] | np.ndarray) -> np.ndarray:
@@ -30,7 +39,7 @@ def shift_register(layout: Layout, columns: np.ndarray) -> tuple[np.ndarray, ...
 
 
 def choose_lags(
-    records: Sequence[Record], exo: Exosystem, lag: Any, offsets: bool | None, thin: bool
+    records: Sequence[Record], exo: Exosystem, lag: Any, offsets: bool | None, thin: bool, search: LagSearch | None
 ) -> tuple[Layout, tuple[int, ...], bool, tuple[str, ...]]:
     """The layout, each error's lag, whether offsets are removed, and warnings.
 
@@ -49,14 +58,8 @@ def choose_lags(
         layout.require(records, offsets and exo.lacks_constant, len(exo.minimal))
         if own:
             return layout, tuple(own), offsets, warnings
-    elif values is None:
-        raise InputError(
-            "The lag sets array shapes, so it cannot be chosen from traced data. Call once outside jit or vmap, and "
-            "pass that result's lag as lag=."
-        )
     else:
-        with one_thread():
-            layout, offsets, warnings = _search_any(values, exo, offsets)
+        layout, offsets, warnings, _ = search or search_lag(records, exo, offsets)
     if values is None or not thin:
         return layout, (layout.lag,) * errors, offsets, warnings
     return layout, _thinned(values, layout, exo.modes(offsets)), offsets, warnings
@@ -75,15 +78,20 @@ def _residuals(factor: np.ndarray, layout: Layout, lags: Sequence[int] | np.ndar
     return np.linalg.norm(R[len(used) :, len(used) :], axis=0) + epsilon(R) * np.linalg.norm(theta, axis=0)
 
 
-def _search_any(
-    records: Sequence[Record], exo: Exosystem, offsets: bool | None
-) -> tuple[Layout, bool, tuple[str, ...]]:
+def search_lag(records: Sequence[Record], exo: Exosystem, offsets: bool | None) -> LagSearch:
     """A record that blows up is trusted whole only if it shows its exact lag as a cliff."""
-    early = before_blow_up(records, Layout(len(records[0].input_names), len(records[0].output_names)))
-    if early is not None:
-        with contextlib.suppress(DataError):
-            return _search(records, exo, offsets, cliff_only=True)
-    return _search(early or records, exo, offsets, cliff_only=False)
+    values = known(records)
+    if values is None:
+        raise InputError(
+            "The lag sets array shapes, so it cannot be chosen from traced data. Call once outside jit or vmap, and "
+            "pass that result's lag as lag=."
+        )
+    early = before_blow_up(values, Layout(len(records[0].input_names), len(records[0].output_names)))
+    with one_thread():
+        if early is not None:
+            with contextlib.suppress(DataError):
+                return _search(values, exo, offsets, cliff_only=True)
+        return _search(early or values, exo, offsets, cliff_only=False)
 
 
 def _exact_residual(eps: float) -> float:
@@ -91,9 +99,7 @@ def _exact_residual(eps: float) -> float:
     return max(eps ** (2 / 3), 300 * eps)
 
 
-def _search(
-    records: Sequence[Record], exo: Exosystem, offsets: bool | None, cliff_only: bool
-) -> tuple[Layout, bool, tuple[str, ...]]:
+def _search(records: Sequence[Record], exo: Exosystem, offsets: bool | None, cliff_only: bool) -> LagSearch:
     """The first lag that explains a clean record, or the best by the corrected Akaike criterion for a noisy one."""
     inputs, errors = len(records[0].input_names), len(records[0].output_names)
     exact = _exact_residual(epsilon(records[0].u))
@@ -124,12 +130,12 @@ def _search(
                 if removed or offsets is not None
                 else ("The record is too short to remove constant offsets, so they are taken as zero.",)
             )
-            return Layout(inputs, errors, lag=len(residuals)), removed, warnings
+            return LagSearch(Layout(inputs, errors, lag=len(residuals)), removed, warnings, True)
         best = int(np.argmin(criteria)) + 1 if np.isfinite(criteria).any() else 0
         # Where the samples ran out first, a residual that still falls may be a missing lag and not noise.
         falling = cramped and np.sum(np.isfinite(criteria)) < best + 2
         if best and not falling and not cliff_only:
-            return Layout(inputs, errors, lag=best), removed, ()
+            return LagSearch(Layout(inputs, errors, lag=best), removed, (), False)
     have, following = sum(record.samples for record in records), Layout(inputs, errors, lag=len(residuals) + 1)
     needed = have + max(following.missing(records, len(exo.modes(offsets is not False))), 1)
     raise DataError(

@@ -24,8 +24,8 @@ from jaxsylv.lmi import optimal_gain
 from jaxsylv.sylvester import identify_driver
 from jaxsylv.systems import StateSpace, channel_names, static_system
 
+from ._direct import check_square
 from ._forwarding import Block, Settings, check_settings, conclude
-from ._regulate import check_square
 from ._relation import Relation, predictable, relate
 from ._results import StateDefinition, StaticRegulator, deliver_design, fail_if_unexplained, strip_signals
 
