@@ -91,7 +91,7 @@ def _find_onset(stack: Stack, signal: np.ndarray, rows: np.ndarray, known: np.nd
         return 0
     # A periodic input fits again a period later, so take the first window that is nearly the best.
     window = int(np.argmax(scores > 0.7 * scores.max()))
-    delays = np.arange(window + 2 * _WINDOW, max(window - 2 * _WINDOW, 0), -1)
+    delays = np.arange(window + 2 * _WINDOW, max(window - 2 * _WINDOW, -1), -1)
     R = factor_columns(known, stack.lagged(signal, rows, delays), stack.y[rows])
     added, left = np.split(R[known.shape[1] :, -outputs:], [len(delays)])
     gains = len(rows) * np.sum(np.linalg.solve(left.T, added.T) ** 2, axis=0)

@@ -1,5 +1,6 @@
 """Whether the inputs were computed from the outputs, and whether anything else moved them."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ _REACTION_TIMES = (1, 4, 16)
 # An input whose past predicts it this well is a sweep or a multisine. No disturbance has reached it.
 _PREDICTABLE = 1e-3
 _LEAST_SHARE = 0.004
+_WINDOW, _DERIVATIVE_POLES = 300, (0.3, 0.55, 0.75)
 
 
 class Feedback(NamedTuple):
@@ -30,103 +32,151 @@ class Feedback(NamedTuple):
     doubtful: tuple[int, ...] = ()
 
 
+@dataclasses.dataclass(frozen=True)
+class _Moves:
+    """One input on some `rows` of a stack.
+
+    Attributes:
+        news: What the inputs' past does not predict of it.
+        dither: What the outputs do not explain of that.
+        late_dither: The same, without the present outputs.
+    """
+
+    stack: Stack
+    channel: int
+    rows: np.ndarray
+    news: np.ndarray
+    dither: np.ndarray
+    late_dither: np.ndarray
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The input itself."""
+        return self.stack.u[self.rows, self.channel]
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether the outputs explain most of the news, and what they leave is not the steps of a setpoint."""
+        share = self.dither.std() / self.news.std()
+        return bool(share < 1e-3 or (share < 0.7 and _measure_kurtosis(self.dither) < 6))
+
+    @property
+    def wanders(self) -> bool:
+        """Whether it moves as a controller's output does. A test signal is white, binary, or held between steps."""
+        u = self.levels - self.levels.mean()
+        return bool(abs(u[1:] @ u[:-1]) > 0.4 * u @ u and _measure_kurtosis(u) > 1.8 and np.mean(np.diff(u) == 0) < 0.5)
+
+
 def find_feedback(stack: Stack, onsets: Sequence[int], clean: bool) -> Feedback:
     """Test each input. The plant's dead time is about `onsets`; a `clean` record has no disturbance to react to."""
-    memory = stack.memory(_MEMORY)
+    memory, outputs = stack.memory(_MEMORY), stack.y.shape[1]
     rows = stack.rows(memory)
     if memory < 4 or len(rows) < 60:
         return Feedback()
     own_past, of_y = stack.lagged(stack.u, rows, range(1, memory + 1)), stack.lagged(stack.y, rows, range(memory + 1))
-    news, dither = (fit_columns(each, stack.u[rows])[1] for each in (own_past, np.hstack([own_past, of_y])))
-    errors = None if clean else _predict_errors(stack, onsets, rows, memory)
+    news, dither, late = (
+        fit_columns(np.hstack([own_past, each]), stack.u[rows])[1] for each in (of_y[:, :0], of_y, of_y[:, outputs:])
+    )
+    prediction = None if clean else _predict_outputs(stack, onsets, rows, memory)
     controlled, undithered, doubtful = [], [], []
     for channel in np.flatnonzero(news.std(axis=0) > _PREDICTABLE).tolist():
-        own, rest = news[:, channel], dither[:, channel]
-        reacts = errors is not None and _reacts(own, own_past, errors, rows)
-        tied = rest.std() < 0.7 * own.std() and not _has_jumps(rest) or rest.std() < 1e-3 * own.std()
-        wanders = own.std() < 0.9 * stack.u[rows, channel].std() and not _has_jumps(own)
-        if tied and (
-            (reacts and not _is_answered(stack, rows, rest, channel, memory))
-            or (wanders and _obeys_pid_law(stack, rows, channel, rest.std()))
+        moves = _Moves(stack, channel, rows, news[:, channel], dither[:, channel], late[:, channel])
+        reacts = prediction is not None and _reacts(moves, own_past, *prediction)
+        if (
+            moves.wanders
+            and moves.is_tied
+            and (
+                _obeys_pid_law(moves)
+                or (reacts and moves.dither.std() < 0.4 * moves.news.std() and not _is_answered(moves, memory))
+            )
         ):
             undithered.append(channel)
         elif reacts:
             controlled.append(channel)
-        elif (
-            wanders
-            and rest.std()
-            < 0.01 * fit_columns(np.hstack([own_past, of_y[:, stack.y.shape[1] :]]), own[:, None])[1].std()
-        ):
+        elif moves.wanders and outputs <= stack.u.shape[1] and moves.dither.std() < 0.01 * moves.late_dither.std():
             doubtful.append(channel)
     return Feedback(tuple(sorted(controlled + undithered)), tuple(undithered), tuple(doubtful))
 
 
-def _predict_errors(stack: Stack, onsets: Sequence[int], rows: np.ndarray, memory: int) -> np.ndarray:
-    """The errors of a predictor of `y` that may use the present input; zero outside `rows`."""
-    late = stack.delayed([max(onset - memory // 4, 0) for onset in onsets])
+def _predict_outputs(
+    stack: Stack, onsets: Sequence[int], rows: np.ndarray, memory: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The errors of a predictor of `y`, zero outside `rows`; and its feedthrough, `(inputs, outputs)`."""
+    delay = np.maximum(np.array(onsets) - memory // 4, 0)
+    late = stack.delayed(delay.tolist())
     regressors = np.hstack(
         [late.lagged(late.u, rows, range(memory + 1)), late.lagged(late.y, rows, range(1, memory + 1))]
     )
     errors = np.zeros_like(stack.y)
-    errors[rows] = fit_columns(regressors, stack.y[rows])[1]
-    return errors
+    weights, errors[rows] = fit_columns(regressors, stack.y[rows])
+    return errors, weights[: len(delay)] * (delay == 0)[:, None]
 
 
-def _reacts(news: np.ndarray, own_past: np.ndarray, errors: np.ndarray, rows: np.ndarray) -> bool:
-    """Whether an input's `news`, which its past does not predict, depends on the predictor's errors.
+def _reacts(moves: _Moves, own_past: np.ndarray, errors: np.ndarray, feedthrough: np.ndarray) -> bool:
+    """Whether an input's news depends on a predictor's errors, which in open loop no input can know of.
 
-    In open loop those are the disturbance's own news, of which no input can know. Past errors are one sign. Present
-    errors are uncorrelated with the input by construction, since a controller cannot be told from feedthrough by
-    correlation alone. But feedthrough is the same for large moves as for small, whereas a loop's large moves come from
-    its setpoint and its small ones from the disturbance. So the input is tested with its large moves clipped.
+    Past errors are one sign. Present ones are uncorrelated with the input by construction: correlation alone cannot
+    tell a controller from feedthrough. But feedthrough is the same for large moves as for small, whereas a loop's
+    large moves come from its setpoint and its small ones from the disturbance. So the other sign is that the outputs
+    go with the small moves far more than with all. (With read noise on the input, they go with them less.)
     """
-    limit = 2 * measure_noise(news)
-    clipped = np.clip(news, -limit, limit)[:, None]
+    news, rows, limit = moves.news, moves.rows, 2 * measure_noise(moves.news)
     fading = [np.r_[0, np.exp(-np.arange(4 * time) / time)] for time in _REACTION_TIMES]
     past = np.column_stack([np.convolve(each, kernel)[rows] for each in errors.T for kernel in fading])
 
     def explains(regressors: np.ndarray, target: np.ndarray) -> bool:
-        left = factor_columns(own_past, regressors, target)[own_past.shape[1] :, -1] ** 2
-        share = left[:-1].sum() / left.sum()
-        return bool(
-            share > max(chance_limit(regressors.shape[1], 1e-4) / (len(rows) - own_past.shape[1]), _LEAST_SHARE)
-        )
+        left = factor_columns(own_past, regressors, target[:, None])[own_past.shape[1] :, -1] ** 2
+        chance = chance_limit(regressors.shape[1], 1e-4) / (len(rows) - own_past.shape[1])
+        return bool(left[:-1].sum() / left.sum() > max(chance, _LEAST_SHARE))
 
-    return explains(past, news[:, None]) or explains(errors[rows], clipped)
-
-
-def _has_jumps(signal: np.ndarray) -> bool:
-    """Whether a signal is mostly a few large moves, as steps of a setpoint are: twice a Gaussian's kurtosis."""
-    return bool(np.mean(signal**4) > 6 * signal.var() ** 2)
+    small, direct = news * (np.abs(news) <= limit), feedthrough[moves.channel]
+    with_small = direct + small @ errors[rows] / (small @ small + 1e-300)
+    closer = np.linalg.norm(with_small) > 1.2 * np.linalg.norm(direct)
+    return explains(past, news) or bool(closer and explains(errors[rows], np.clip(news, -limit, limit)))
 
 
-def _obeys_pid_law(stack: Stack, rows: np.ndarray, channel: int, least: float) -> bool:
+def _measure_kurtosis(signal: np.ndarray) -> float:
+    """1 for a binary signal of zero mean, 3 for a Gaussian one, and far more for one that is mostly a few jumps."""
+    return float(np.mean(signal**4) / np.mean(signal**2) ** 2)
+
+
+def _obeys_pid_law(moves: _Moves) -> bool:
     """Whether an input is a constant gain on the outputs, or a filtered PID law of them with integral action.
 
     A quiet plant with feedthrough ties its input to its outputs too, and only the tie's form tells the two apart. The
-    law must leave little more than the `least` that any linear one does.
+    law must leave little more than any linear one does. Surplus outputs could fake it, so those are tried one by one.
     """
-    u, allowed = stack.u[:, [channel]], 2 * least + 1e-9
-    if fit_columns(stack.y[rows], u[rows])[1].std() < min(allowed, 0.1):
-        return True
-    moves = np.diff(u, axis=0, prepend=0)
-    theta, left = fit_columns(np.hstack([moves[rows - 1], stack.lagged(stack.y, rows, range(4))]), moves[rows])
-    integral = stack.y[rows] @ theta[1:].reshape(4, -1).sum(axis=0)
-    # The last move's weight is the derivative filter's pole. At 1 it would be an accelerometer's double integral.
-    return bool(
-        left.std() < min(allowed, 0.3 * moves.std())
-        and theta[0, 0] < 0.98
-        and integral.std() > 10 * allowed / len(rows) ** 0.5
-    )
+    stack, rows, allowed = moves.stack, moves.rows, 1.5 * moves.dither.std() + 1e-9
+    window = np.cumsum(stack.age % _WINDOW == 0)[rows]
+
+    def detrend(signals: np.ndarray) -> np.ndarray:
+        """Less a line through each window: the setpoint is unknown, and an integral of read noise would wander off."""
+        parts = np.split(np.column_stack([rows, signals[rows]]), np.flatnonzero(np.diff(window)) + 1)
+        return np.vstack([fit_columns(each[:, :1] / _WINDOW, each[:, 1:])[1] for each in parts])
+
+    def is_law_on(y: np.ndarray) -> bool:
+        if fit_columns(y[rows], moves.levels[:, None])[1].std() < min(allowed, 0.02):
+            return True
+        fading = [np.convolve(each, pole ** np.arange(40))[: len(y)] for each in y.T for pole in _DERIVATIVE_POLES]
+        columns = detrend(
+            np.column_stack(
+                [np.cumsum(y, axis=0), stack.lagged(y, np.arange(len(y)), range(3)), *fading, stack.u[:, moves.channel]]
+            )
+        )
+        with_integral, without = (
+            fit_columns(columns[:, start:-1], columns[:, -1:])[1].std() for start in (0, y.shape[1])
+        )
+        return bool(with_integral < max(allowed, without / 100) and without > 1.5 * with_integral + 1e-6)
+
+    return any(map(is_law_on, [stack.y] if stack.y.shape[1] <= stack.u.shape[1] else stack.y.T[..., None]))
 
 
-def _is_answered(stack: Stack, rows: np.ndarray, dither: np.ndarray, channel: int, memory: int) -> bool:
+def _is_answered(moves: _Moves, memory: int) -> bool:
     """Whether the part of an input that the controller does not explain is over its rounding, and moves the outputs."""
-    levels = stack.u[rows, channel]
-    quantum = measure_resolution(levels) if len(np.unique(levels)) > 10 else 0
-    if dither.std() < max(quantum / 2, 1e-6):
+    stack, rows = moves.stack, moves.rows
+    if moves.dither.std() < max(measure_resolution(moves.levels) / 2, 1e-6):
         return False
     signal = np.zeros(len(stack.age))
-    signal[rows] = dither
+    signal[rows] = moves.dither
     scores = scan_delays(stack, signal, rows, stack.lagged(stack.y, rows, range(1, memory + 1)), len(rows) // 8)
     return beyond_chance(scores[1:], stack.y.shape[1], 1e-3)
