@@ -1,38 +1,91 @@
 """The paper's dynamic regulator, straight from the data: forwarding through an internal model."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
 
-from jaxsylv.core import (
-    DesignError,
-    InputError,
-    Matrix,
-    Status,
-    complex_type,
-    epsilon,
-    first_failure,
-    is_stable,
-    kernel,
-    replace,
-    solve,
+from jaxsylv.core import DesignError, InputError, Status, complex_type, known, one_thread, replace
+from jaxsylv.data import (
+    Fault,
+    LagProfile,
+    Layout,
+    Record,
+    Records,
+    Screening,
+    as_records,
+    compress,
+    leave_out,
+    mark_faults,
 )
-from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress
-from jaxsylv.lmi import optimal_gain
-from jaxsylv.systems import StateSpace
 
 from ._bound import NoiseBound
-from ._error_state import LagSearch, choose_lags, search_lag, shift_register, state_columns
+from ._closed_loop_logs import screen_errors, screen_states
+from ._error_state import LagSearch, check_lag, profile_errors, search_lag, state_columns, thin_lags
 from ._exosystem import Exosystem, check_exosystem
-from ._forwarding import Block, Settings, Stage, check_settings, conclude, forward, holds, joined, sensitivity
-from ._relation import Relation, hidden_signals, predictable, relate
-from ._results import Regulator, StateDefinition, deliver_design, explain_excitation, fail_if_unexplained, strip_signals
+from ._forwarding import Settings, check_settings
+from ._internal_model import design_regulator
+from ._procedure import Outcome, Procedure
+from ._relation import hidden_signals, predictable
+from ._results import (
+    Regulator,
+    StateDefinition,
+    explain_excitation,
+    fail_if_unexplained,
+    strip_signals,
+    warn_if_uncertified,
+)
 
 _INTERNAL_DECAY = 0.98
+
+
+class _Findings(NamedTuple):
+    """What screening finds in a record, and how well each lag explains it."""
+
+    screening: Screening = Screening()
+    profile: LagProfile | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Choices:
+    """What the user or the first record settles, and `refit` keeps.
+
+    Attributes:
+        stated: The user's `feedthrough`.
+        screen: Whether to leave out bad samples.
+        bounded: Whether there is a noise bound.
+        lags: For error feedback, each error's.
+        feedback: Whether that record was taken under feedback.
+        faults, lengths: Its bad samples, and the length of each of its experiments.
+    """
+
+    exo: Exosystem
+    layout: Layout
+    stated: bool | None
+    screen: bool
+    bounded: bool
+    offsets: bool = True
+    lags: tuple[int, ...] = ()
+    feedback: bool = False
+    faults: tuple[Fault, ...] = ()
+    lengths: tuple[int, ...] = ()
+
+    @property
+    def modes(self) -> np.ndarray:
+        return self.exo.modes(self.offsets)
+
+    @property
+    def feedthrough(self) -> bool:
+        """Whether the plant is taken to have any."""
+        return not self.feedback if self.stated is None else self.stated
+
+    @property
+    def cautious(self) -> bool:
+        """Whether to allow for feedthrough regardless. A certificate must not rest on a statistical test."""
+        return self.bounded and self.stated is None
+
+    def require(self, records: tuple[Record, ...]) -> tuple[Record, ...]:
+        return self.layout.require(records, self.offsets and self.exo.lacks_constant, len(self.exo.minimal))
 
 
 def check_problem(record: Records, S: Any) -> tuple[tuple[Record, ...], Exosystem]:
@@ -51,7 +104,7 @@ def examine_record(record: Records, S: Any, offsets: bool | None = None, feedthr
     Pass the answer on to `regulate_directly` as `search`. That also refuses, each by name, the clean records that hold
     no design: a loop without dither, or a signal that `S` lacks.
     """
-    return search_lag(*check_problem(record, S), offsets)
+    return search_lag(*check_problem(record, S), offsets, _as_flag(feedthrough) is not False)
 
 
 def regulate_directly(
@@ -66,6 +119,7 @@ def regulate_directly(
     noise_bound: NoiseBound | None = None,
     offsets: bool | None = None,
     feedthrough: bool | None = None,
+    screen: bool = True,
     throw: bool = True,
     search: LagSearch | None = None,
 ) -> Regulator:
@@ -76,34 +130,136 @@ def regulate_directly(
     settings = check_settings(
         first.u.dtype, states or errors, inputs, decay, state_weight, input_weight, method, noise_bound
     )
-    lags: tuple[int, ...] | None = None
-    if states:
-        if lag is not None:
-            raise InputError("lag is for error feedback, but this record has states. Leave out the lag, or the states.")
-        layout, columns = Layout(inputs, errors, states), np.arange(states)
-        offsets, warnings = exo.settle_offsets(records, layout, offsets)
-    else:
-        layout, lags, offsets, warnings = choose_lags(records, exo, lag, offsets, noise_bound is None, search)
-        columns = state_columns(layout, lags)
-    records = layout.require(records, offsets and exo.lacks_constant, len(exo.minimal))
-    if not states and layout.missing(records, len(exo.modes(offsets))) + (0 if layout.checked else 1) > 0:
-        warnings += (
-            "The record has no sample to spare, so the lag could not be checked. If it "
-            "is too short, the loop may be unstable.",
-        )
-
-    Phi, Psi = (each.astype(first.u.dtype) for each in exo.internal_model(errors))
-    recipe = StateDefinition(strip_signals(first), layout, tuple(map(int, columns)), exo.modes(offsets), Phi, Psi)
-    frequencies = exo.eigenvalues[exo.eigenvalues.imag >= -1e-9].astype(complex_type(first.u.dtype))
+    stated, bounded = _as_flag(feedthrough), noise_bound is not None
+    # A sample that breaks a noise bound contradicts it, and is not to be hidden.
+    asked = _Choices(exo, Layout(inputs, errors, states), stated, bool(screen) and not bounded, bounded)
+    if states and lag is not None:
+        raise InputError("lag is for error feedback, but this record has states. Leave out the lag, or the states.")
+    with one_thread():
+        if states or lag is not None:
+            choices, findings, warnings = _take_state(records, asked, lag, offsets)
+        else:
+            choices, findings, warnings = _choose_state(records, asked, offsets, search)
     inner = settings.decay if decay is not None else np.asarray(_internal_decay(exo), first.u.dtype)
+    return Procedure(_run, first, (choices,), (inner, settings)).run(records, throw, warnings, findings=findings)
+
+
+def _as_flag(feedthrough: Any) -> bool | None:
+    if not isinstance(feedthrough, bool | np.bool_ | None):
+        raise InputError(f"feedthrough must be True, False or None, not {feedthrough!r}.")
+    return None if feedthrough is None else bool(feedthrough)
+
+
+def _take_state(
+    records: tuple[Record, ...], asked: _Choices, lag: Any, offsets: bool | None
+) -> tuple[_Choices, _Findings, tuple[str, ...]]:
+    """The choices where the state is recorded, or its lag is given."""
+    layout, lags = asked.layout, asked.lags
+    if lag is not None:
+        longest, lags = check_lag(lag, layout.outputs)
+        layout = dataclasses.replace(layout, lag=longest, checked=False, feedthrough=asked.stated is not False)
+    offsets, warnings = asked.exo.settle_offsets(records, layout, offsets)
+    choices = dataclasses.replace(asked, layout=layout, offsets=offsets, lags=lags)
+    choices.require(records)
+    findings = _screen(records, choices)
+    return _thin(records, _adopt(choices, findings.screening, records)), findings, warnings
+
+
+def _choose_state(
+    records: tuple[Record, ...], asked: _Choices, offsets: bool | None, search: LagSearch | None
+) -> tuple[_Choices, _Findings, tuple[str, ...]]:
+    """The choices where the lag is left to the data. It is searched again if screening changes the regression."""
+    search = search or search_lag(records, asked.exo, offsets, asked.stated is not False)
+    screening = screen_errors(known(records), search.profile, asked.screen, asked.stated)
+    choices = _adopt(dataclasses.replace(asked, layout=search.layout), screening, records)
+    if not screening.undithered and (screening.faults or choices.layout != search.layout):
+        search = search_lag(_leave_out(records, screening.faults), asked.exo, offsets, choices.layout.feedthrough)
+    choices = dataclasses.replace(
+        choices, layout=dataclasses.replace(choices.layout, lag=search.layout.lag), offsets=search.offsets
+    )
+    return _thin(records, choices), _Findings(screening, search.profile), search.warnings
+
+
+def _screen(records: tuple[Record, ...], choices: _Choices) -> _Findings:
+    """Screen concrete records. Traced ones as long as the first are taken to have its bad samples."""
+    values = known(records)
+    if values is None:
+        alike = tuple(each.samples for each in records) == choices.lengths
+        return _Findings(Screening(experiments=len(records), faults=choices.faults if alike else ()))
+    if choices.layout.states:
+        return _Findings(screen_states(values, choices.modes) if choices.stated is None else Screening())
+    profile = profile_errors(values, choices.modes, choices.stated is not False)
+    screening = screen_errors(values, profile, choices.screen, choices.stated)
+    return _Findings(screening, None if screening.faults else profile)
+
+
+def _adopt(choices: _Choices, screening: Screening, records: tuple[Record, ...]) -> _Choices:
+    """The choices, with what screening found in the first record."""
+    lengths = tuple(each.samples for each in records) if screening.faults else ()
+    choices = dataclasses.replace(
+        choices, feedback=bool(screening.feedback.controlled), faults=screening.faults, lengths=lengths
+    )
+    direct = bool(choices.layout.states) or choices.feedthrough or choices.cautious
+    return dataclasses.replace(choices, layout=dataclasses.replace(choices.layout, feedthrough=direct))
+
+
+def _thin(records: tuple[Record, ...], choices: _Choices) -> _Choices:
+    """Settle each error's lag. A certificate covers all plants of the lag in use, and so keeps it whole."""
+    layout, values = choices.layout, known(records)
+    if layout.states or choices.lags:
+        return choices
+    if values is None or choices.bounded:
+        return dataclasses.replace(choices, lags=(layout.lag,) * layout.outputs)
+    return dataclasses.replace(choices, lags=thin_lags(_leave_out(values, choices.faults), layout, choices.modes))
+
+
+def _leave_out(records: tuple[Record, ...], faults: tuple[Fault, ...]) -> tuple[Record, ...]:
+    return leave_out(records, mark_faults(records, faults)) if faults else records
+
+
+def _run(
+    records: tuple[Record, ...], choices: _Choices, inner: Any, settings: Settings, findings: _Findings | None = None
+) -> Outcome:
+    exo, layout, dtype = choices.exo, choices.layout, records[0].u.dtype
+    screening, profile = findings or _screen(records, choices)
+    records = choices.require(_leave_out(records, screening.faults))
+    columns = range(layout.states) if layout.states else state_columns(layout, choices.lags).tolist()
+    Phi, Psi = (each.astype(dtype) for each in exo.internal_model(layout.outputs))
+    recipe = StateDefinition(strip_signals(records[0]), layout, tuple(columns), choices.modes, Phi, Psi)
+    frequencies = exo.eigenvalues[exo.eigenvalues.imag >= -1e-9].astype(complex_type(dtype))
+
     hidden = hidden_signals(records, layout, recipe.modes)
     data = compress(records, layout, False, hidden, settings.headroom)
-    design, relation = _design(data, recipe, frequencies, inner, settings)
-    design = replace(design, lag=None if lags is None else (layout.lag, *lags))
-    design = fail_if_unexplained(
-        design, predictable(records, data, relation, hidden), Status.UNEXPLAINED if states else Status.LAG_TOO_SHORT
+    design, relation = design_regulator(
+        data, recipe, choices.feedthrough, choices.cautious, frequencies, inner, settings
     )
-    return deliver_design(design, warnings, throw, lambda: _explain(design, records, layout))
+    if screening.undithered:
+        design = fail_if_unexplained(design, np.True_, Status.NOT_EXCITED)
+    else:
+        whole = choices.feedthrough or choices.cautious
+        unexplained = predictable(records, data, relation, hidden if whole else None, profile)
+        design = fail_if_unexplained(design, unexplained, Status.UNEXPLAINED if layout.states else Status.LAG_TOO_SHORT)
+    design = replace(design, lag=None if layout.states else (layout.lag, *choices.lags))
+    warnings = _list_caveats(records, choices, screening)
+    return warn_if_uncertified(design, warnings), lambda: _explain(design, records, choices, screening)
+
+
+def _list_caveats(records: tuple[Record, ...], choices: _Choices, screening: Screening) -> tuple[str, ...]:
+    layout, caveats = choices.layout, []
+    if screening.undithered or known(records) is None:
+        screening = Screening()
+    elif screening.feedback.controlled and choices.feedthrough:
+        screening = dataclasses.replace(screening, feedback=screening.feedback._replace(controlled=()))
+        caveats.append(
+            "This log was taken under feedback, but refit keeps the first design's feedthrough, which may absorb the "
+            "controller. Call regulate on it instead."
+        )
+    if not layout.states and not layout.checked and layout.missing(records, len(choices.modes)) >= 0:
+        caveats.append(
+            "The record has no sample to spare, so the lag could not be checked. If it is too short, the loop may be "
+            "unstable."
+        )
+    return (*screening.warnings, *caveats)
 
 
 def check_square(errors: int, inputs: int) -> None:
@@ -121,114 +277,15 @@ def _internal_decay(exo: Exosystem) -> float:
     return max(_INTERNAL_DECAY, 1 - gaps[gaps > 1e-6].min(initial=1) / 2)
 
 
-def _explain(design: Regulator, records: Any, layout: Layout) -> str:
-    if int(design.status) == Status.UNEXPLAINED and not layout.states:
+def _explain(design: Regulator, records: tuple[Record, ...], choices: _Choices, screening: Screening) -> str:
+    status = int(design.status)
+    if status == Status.NOT_EXCITED:
+        return screening.unexcited or explain_excitation(design, records, choices.layout)
+    if status == Status.UNEXPLAINED and not choices.layout.states:
         return "The errors hold a lasting signal that neither the inputs nor S can generate."
-    return explain_excitation(design, records, layout)
-
-
-def resonates(A: Matrix, B: Matrix, C: Matrix, D: Matrix, frequencies: Array) -> Array:
-    """Whether the gain of this stable system loses rank at one of the frequencies."""
-    A, B, C, D = lax.stop_gradient((A, B, C, D))
-
-    def at(z: Array) -> Array:
-        states = solve(z * jnp.eye(len(A), dtype=A.dtype) - A, B)
-        gain = (C @ states + D) / jnp.sum(jnp.abs(C) @ jnp.abs(states) + jnp.abs(D) + epsilon(A), axis=1, keepdims=True)
-        return ~(jnp.max(jnp.abs(solve(gain @ gain.conj().T, jnp.eye(len(C), dtype=A.dtype)))) < epsilon(A) ** -0.85)
-
-    return jnp.any(jax.vmap(at)(frequencies))
-
-
-@kernel
-def _design(
-    data: Compressed, recipe: StateDefinition, frequencies: Array, inner: Array, settings: Settings
-) -> tuple[Regulator, Relation]:
-    layout, first, columns = recipe.layout, recipe.labels, np.array(recipe.columns)
-    inputs, errors, size, dtype = layout.inputs, layout.outputs, len(columns), data.factor.dtype
-    Phi, Psi, of_u, of_e = recipe.Phi, recipe.Psi, data.scale[:inputs, None], data.scale[-errors:]
-    channel, delay = (index[columns] for index in layout.columns)
-    of_state, input_columns = data.scale[channel], np.arange(inputs) + layout.states
-    relation = relate(data, np.r_[columns, input_columns], np.arange(layout.regressors, layout.width), inputs)
-    C, D = jnp.split(relation.matrix[-errors:], [size], axis=1)
-    if layout.states:
-        A, B = jnp.split(relation.matrix[:size], [size], axis=1)
-        into = np.eye(size, layout.targets, dtype=dtype)
-        Q, R = settings.weights(data, channel, np.arange(inputs))
-    else:
-        shift, of_input, into = (each.astype(dtype) for each in shift_register(layout, columns))
-        A, B = shift + into @ C, of_input + into @ D
-        on_errors, R = settings.weights(data, inputs + np.arange(errors), np.arange(inputs))
-        # Past inputs were charged for when they were applied, so they get only a light weight.
-        Q = jax.scipy.linalg.block_diag(1e-3 * R, on_errors)[channel][:, channel] * (delay[:, None] == delay)
-
-    K, plant_verified = optimal_gain(A, B, Q, R, settings.decay, settings.method)
-    own = [Block(relation, into, np.eye(size + inputs, dtype=dtype), np.arange(layout.targets))]
-    plant_holds = plant_verified & holds(sensitivity(A, B, K, own), own)
-    closed, seen = A + B @ K, C + D @ K
-    stage, verified, _ = forward(closed, B, Phi, Psi @ seen, Psi @ D, None, R, inner, settings.method)
-
-    whole_A = jnp.block([[A, jnp.zeros((size, len(Phi)), dtype)], [Psi @ C, Phi]])
-    whole_B = jnp.vstack([B, Psi @ D])
-    out_of = np.delete(np.eye(len(whole_A) + inputs, dtype=dtype), np.s_[size : len(whole_A)], axis=0)
-    to_internal = Psi @ np.eye(errors, layout.targets, layout.states, dtype=dtype)
-    blocks = [Block(relation, jnp.vstack([into, to_internal]), out_of, np.arange(layout.targets))]
-    verdict = conclude(
-        whole_A,
-        whole_B,
-        joined(K, stage),
-        blocks,
-        data,
-        settings,
-        [plant_verified, verified],
-    )
-    # A signal that S lacks shows in the errors as a mode on the unit circle that no input reaches.
-    stray = False if layout.states else ~plant_holds & _marginal(A, B, Q, R)
-    status = first_failure(
-        (verdict.data_status != Status.OK, verdict.data_status),
-        (verdict.status == Status.BOUND_CONTRADICTED, verdict.status),
-        (stray, Status.UNEXPLAINED),
-        (plant_holds & resonates(closed, B, seen, D, frequencies), Status.RESONANT),
-        (verdict.failed & plant_holds, Status.TOO_SENSITIVE),
-        (verdict.status != Status.OK, verdict.status),
-    )
-
-    gain, Psi = verdict.gain * of_u, Psi / of_e
-    on_state, on_internal = gain[:, :size] / of_state, gain[:, size:]
-    if layout.states:
-        matrices = Phi, jnp.pad(Psi, ((0, 0), (size, 0))), on_internal, jnp.pad(on_state, ((0, 0), (0, errors)))
-    else:
-        output = jnp.hstack([on_state, on_internal])
-        register = jax.scipy.linalg.block_diag(shift, Phi) + jnp.pad(of_input, ((0, len(Phi)), (0, 0))) @ output
-        matrices = register, jnp.vstack([into, Psi]), output, jnp.zeros((inputs, errors), dtype)
-    measured = first.state_names + first.output_names
-    units = jnp.concatenate([of_state, jnp.ones(len(Phi), dtype)])
-    plant = (
-        A * of_state[:, None] / of_state,
-        B * of_state[:, None] / of_u.T,
-        C * of_e[:, None] / of_state,
-        D * of_e[:, None] / of_u.T,
-    )
-    stages = Stage(jnp.zeros((size, 0), dtype), K * of_u / of_state), Stage(stage.upsilon / of_state, stage.gain * of_u)
-    design = Regulator(
-        status,
-        controller=StateSpace(*matrices, first.dt, input_names=measured, output_names=first.input_names),
-        plant=StateSpace(*plant, first.dt, input_names=first.input_names, output_names=first.output_names),
-        closed_loop=(whole_A + whole_B @ verdict.gain) * units[:, None] / units,
-        stages=stages if settings.bound is None else (),
-        recipe=replace(recipe, Psi=Psi),
-        lag=None,
-        **verdict.evidence,
-    )
-    return design, verdict.worst
-
-
-def _marginal(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Array:
-    """Whether the pair can be stabilised just outside the unit circle, but not on it."""
-    A, B, Q, R = lax.stop_gradient((A, B, Q, R))
-
-    def reaches(radius: Array) -> Array:
-        K = optimal_gain(A, B, Q, R, radius, "riccati")[0]
-        return is_stable((A + B @ K) / radius)
-
-    outside, inside = jax.vmap(reaches)(jnp.array([1 + 1e-4, 1 - 1e-6], A.dtype))
-    return outside & ~inside
+    if choices.cautious and screening.feedback.controlled:
+        return (
+            "This log was taken under feedback, where feedthrough is hard to tell from the controller, and a "
+            "certificate has to allow for both. If the plant has none, pass feedthrough=False."
+        )
+    return ""

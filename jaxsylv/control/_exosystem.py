@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from jaxsylv.core import MAX_ORDER, InputError, as_positive, as_real, as_square, is_traced
+from jaxsylv.core import MAX_ORDER, InputError, as_positive, as_real, as_square, is_traced, name_units
 from jaxsylv.data import Layout
 
 
@@ -23,7 +23,8 @@ def exosystem(
     dt = as_positive(dt, "dt")
     angles = as_real(frequencies, "frequencies", float).reshape(-1) * dt * (2 * np.pi if hertz else 1)
     if not np.all((angles >= 0) & (angles <= np.pi * (1 + 1e-12))):
-        nyquist = f"{0.5 / dt:.6g} Hz" if hertz else f"{np.pi / dt:.6g} rad/s"
+        units = name_units(dt)
+        nyquist = f"{0.5 / dt:.6g} {units.cycles}" if hertz else f"{np.pi / dt:.6g} {units.frequency}"
         raise InputError(f"frequencies must lie between 0 and the Nyquist frequency, {nyquist}. Check dt and the unit.")
     blocks = [np.array([[1.0, dt], [0.0, 1.0]])] if ramp else [np.ones((1, 1))] * bool(constant)
     for cos, sin in zip(np.cos(angles), np.sin(angles), strict=True):
@@ -54,7 +55,7 @@ def minimal_form(S: np.ndarray, eps: float) -> np.ndarray:
     return H[: column + 1, : column + 1]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Exosystem:
     """`S`, reduced to what the data and the internal model need.
 
@@ -65,6 +66,13 @@ class Exosystem:
 
     minimal: np.ndarray
     with_constant: np.ndarray
+
+    # By value, so that it can be among the static choices of a result.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Exosystem) and np.array_equal(self.minimal, other.minimal)
+
+    def __hash__(self) -> int:
+        return hash(self.minimal.shape)
 
     def modes(self, offsets: bool) -> np.ndarray:
         """The generator of the signals to project out of the data."""

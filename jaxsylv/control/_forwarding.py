@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsylv.core import (
@@ -20,15 +18,17 @@ from jaxsylv.core import (
     cholesky,
     epsilon,
     first_failure,
+    held_fixed,
     is_traced,
+    namespace,
     replace,
     settle,
     solve,
     sylvester_operator,
     symmetric,
 )
-from jaxsylv.data import Compressed
-from jaxsylv.lmi import METHODS, optimal_gain, robust_gain
+from jaxsylv.data import FREE_GROWTH, Compressed
+from jaxsylv.lmi import METHODS, compiled_step, optimal_gain, robust_gain
 
 from ._bound import NoiseBound, as_bound
 from ._relation import Relation
@@ -57,18 +57,19 @@ class Settings(eqx.Module):
         Channels that differ from the inputs by more than 10⁴ cannot share a unit with them, so the default weights
         those as if they differed by just that.
         """
-        scale = data.scale / jnp.exp(jnp.mean(jnp.log(data.scale[inputs])))
-        start = scale / jnp.where(jnp.isfinite(data.floor), 100 * self.headroom, 1)
-        default = scale * jnp.clip(start, 1e-4, 1e4) / start
+        xp = namespace(self, data)
+        scale = data.scale / xp.exp(xp.mean(xp.log(data.scale[inputs])))
+        start = xp.where(xp.isfinite(data.floor), scale / (FREE_GROWTH * self.headroom), scale)
+        default = scale * xp.clip(start, 1e-4, 1e4) / start
 
         def scaled(weight: Matrix | None, channels: Any) -> Matrix:
             if weight is None:
-                return jnp.diag(default[channels] ** 2)
-            return symmetric(weight) * jnp.outer(scale[channels], scale[channels])
+                return xp.diag(default[channels] ** 2)
+            return symmetric(weight) * xp.outer(scale[channels], scale[channels])
 
         Q = scaled(self.state_weight, states)
         # A weight that misses an unstable mode would leave the Riccati equation without a stabilising solution.
-        return Q + epsilon(Q) ** 0.75 * jnp.diag(default[states] ** 2), scaled(self.input_weight, inputs)
+        return Q + epsilon(Q) ** 0.75 * xp.diag(default[states] ** 2), scaled(self.input_weight, inputs)
 
 
 def check_settings(
@@ -115,6 +116,12 @@ class Stage(NamedTuple):
     upsilon: Matrix
     gain: Matrix
 
+    def rescale(self, of_states: Array, of_inputs: Matrix) -> "Stage":
+        """The same step for states, all stages' in order, and a column of inputs that are multiplied by these."""
+        own, earlier = self.upsilon.shape
+        of_earlier, of_own = of_states[:earlier], of_states[earlier : earlier + own]
+        return Stage(self.upsilon * of_own[:, None] / of_earlier, self.gain * of_inputs / of_own)
+
 
 def forward(
     closed: Matrix,
@@ -134,19 +141,19 @@ def forward(
 
     Returns the stage, whether its gain is verified, and about how far apart the two spectra are.
     """
-    probe = np.cos(np.arange(drive.size) ** 2).astype(A.dtype)
-    both = solve(sylvester_operator(A, closed), jnp.column_stack([-drive.ravel(), probe]))
-    upsilon, gap = both[:, 0].reshape(drive.shape), jnp.nan_to_num(1 / jnp.max(jnp.abs(both[:, 1])))
+    xp, probe = namespace(closed, B, A, drive), np.cos(np.arange(drive.size) ** 2).astype(A.dtype)
+    both = solve(sylvester_operator(A, closed), xp.column_stack([-drive.ravel(), probe]))
+    upsilon, gap = both[:, 0].reshape(drive.shape), xp.nan_to_num(1 / xp.max(xp.abs(both[:, 1])))
     reach = direct - upsilon @ B
     if Q is None:
-        Q = jnp.eye(len(A), dtype=A.dtype) / (jnp.trace(reach @ solve(R, reach.T)) + jnp.finfo(A.dtype).tiny ** 0.5)
+        Q = xp.eye(len(A), dtype=A.dtype) / (xp.trace(reach @ solve(R, reach.T)) + np.finfo(A.dtype).tiny ** 0.5)
     gain, verified = optimal_gain(A, reach, Q, R, decay, method)
     return Stage(upsilon, gain), verified, gap
 
 
 def joined(K: Matrix, stage: Stage) -> Matrix:
     """The gain on the earlier states and this stage's."""
-    return jnp.hstack([K - stage.gain @ stage.upsilon, stage.gain])
+    return namespace(K, stage).hstack([K - stage.gain @ stage.upsilon, stage.gain])
 
 
 class Block(NamedTuple):
@@ -164,41 +171,40 @@ def sensitivity(A: Matrix, B: Matrix, K: Matrix, blocks: Sequence[Block]) -> Flo
     Well under 1, that error cannot destabilise the true plant. An unstabilisable plant can look stabilisable by
     rounding alone, with a huge gain, and this is what exposes it.
     """
-    A, B, K = lax.stop_gradient((A, B, K))
-    errors = jnp.hstack([block.into * block.relation.error for block in blocks])
+    xp, (A, B, K, blocks) = namespace(A, B, K), held_fixed((A, B, K, blocks))
+    errors = xp.hstack([block.into * block.relation.error for block in blocks])
     stable, total, samples = settle(A + B @ K, errors @ errors.T)
-    state_and_input = jnp.vstack([jnp.eye(len(A), dtype=A.dtype), K])
-    seen = jnp.vstack([block.relation.inverse @ (block.out_of @ state_and_input) for block in blocks])
-    return lax.stop_gradient(
-        jnp.where(stable, jnp.sqrt(jnp.abs(jnp.sum((seen @ total) * seen)) * jnp.sqrt(samples)), jnp.inf)
-    )
+    state_and_input = xp.vstack([xp.eye(len(A), dtype=A.dtype), K])
+    seen = xp.vstack([block.relation.inverse @ (block.out_of @ state_and_input) for block in blocks])
+    return xp.where(stable, xp.sqrt(xp.abs(xp.sum((seen @ total) * seen)) * xp.sqrt(samples)), np.inf)
 
 
 def holds(loop_gain: Array, blocks: Sequence[Block]) -> Bool[Array, ""]:
     """Whether a design stands. On noisy data it need only be stable for the estimate, and then carries a warning."""
-    return jnp.where(any_set([block.relation.noisy for block in blocks]), jnp.isfinite(loop_gain), loop_gain < 1)
+    return (loop_gain < 1) | (any_set([block.relation.noisy for block in blocks]) & (loop_gain < np.inf))
 
 
 def any_set(flags: Sequence[Any]) -> Bool[Array, ""]:
     """Whether any flag is set; there may be none."""
-    return jnp.any(jnp.asarray(flags, bool))
+    return namespace(flags).asarray(flags, bool).any()
 
 
+@compiled_step
 def certify(
     A: Matrix, B: Matrix, guess: Matrix, blocks: Sequence[Block], data: Compressed, settings: Settings
 ) -> tuple[Matrix, Array, Array]:
     """A gain for every plant that the bound leaves possible, its margin, and a status."""
     assert settings.bound is not None
-    layout = data.layout
+    xp, layout = namespace(data), data.layout
     scale = data.scale[layout.inputs :]
-    delta = symmetric(settings.bound.delta(data.rows, layout.targets, layout.lag, A.dtype)) / jnp.outer(scale, scale)
+    delta = symmetric(settings.bound.delta(data.rows, layout.targets, layout.lag, A.dtype)) / xp.outer(scale, scale)
     sets = []
     for block in blocks:
         relation = block.relation
-        rounding = 100 * epsilon(A) * (1 + jnp.linalg.norm(relation.matrix, axis=1))
-        room = delta[block.targets][:, block.targets] * (1 + 1e-6) + jnp.diag(rounding**2) - relation.gram
-        sets.append((block.into @ cholesky(lax.stop_gradient(room)), relation.inverse @ block.out_of))
-    consistent = ~any_set([jnp.any(jnp.isnan(H)) for H, _ in sets])
+        rounding = 100 * epsilon(A) * (1 + xp.linalg.norm(relation.matrix, axis=1))
+        room = delta[block.targets][:, block.targets] * (1 + 1e-6) + xp.diag(rounding**2) - relation.gram
+        sets.append((block.into @ cholesky(held_fixed(room)), relation.inverse @ block.out_of))
+    consistent = ~any_set([xp.any(xp.isnan(H)) for H, _ in sets])
     K, margin = robust_gain(A, B, sets, guess, settings.decay)
     return K, margin, first_failure((~consistent, Status.BOUND_CONTRADICTED), (~(margin > 0), Status.NO_CERTIFICATE))
 
@@ -231,31 +237,31 @@ def conclude(
     verified: Sequence[Array],
 ) -> Verdict:
     """Check the whole loop, and replace its gain by a certified one if there is a bound."""
-    relations = [block.relation for block in blocks]
+    xp, relations = namespace(A, B, K), [block.relation for block in blocks]
     loop_gain, steps_failed = sensitivity(A, B, K, blocks), any_set([~each for each in verified])
     failed = steps_failed | ~holds(loop_gain, blocks)
     faint = any_set([each.weakest < epsilon(A) ** 0.6 for each in relations])
     data_status = first_failure(
-        (~jnp.all(jnp.isfinite(data.factor)), Status.NOT_FINITE),
+        (~xp.all(xp.isfinite(data.factor)), Status.NOT_FINITE),
         (any_set([each.unexcited for each in relations]) | (failed & faint), Status.NOT_EXCITED),
     )
     status, margin = first_failure((failed, Status.NOT_STABILISABLE)), None
     if settings.method == "lmi":  # The other route tells a plant that has no gain from a solver that found none.
-        fixed_A, fixed_B = lax.stop_gradient((A, B))
-        Q, R = (jnp.eye(size, dtype=A.dtype) for size in B.shape)
-        other, exists = optimal_gain(fixed_A, fixed_B, Q, R, lax.stop_gradient(settings.decay), "riccati")
+        fixed_A, fixed_B = held_fixed((A, B))
+        Q, R = (xp.eye(size, dtype=A.dtype) for size in B.shape)
+        other, exists = optimal_gain(fixed_A, fixed_B, Q, R, held_fixed(settings.decay), "riccati")
         lapsed = steps_failed & exists & holds(sensitivity(A, B, other, blocks), blocks)
         data_status = first_failure((data_status != Status.OK, data_status), (lapsed, Status.SOLVER_FAILED))
     if settings.bound is not None:
         K, margin, robust = certify(A, B, K, blocks, data, settings)
-        status = jnp.where(failed & (robust == Status.NO_CERTIFICATE), status, robust)
+        status = xp.where(failed & (robust == Status.NO_CERTIFICATE), status, robust)
         failed, loop_gain = failed & (robust != Status.OK), sensitivity(A, B, K, blocks)
     evidence = {
-        "certified": jnp.asarray(False) if margin is None else (status == Status.OK) & (data_status == Status.OK),
+        "certified": xp.asarray(False) if margin is None else (status == Status.OK) & (data_status == Status.OK),
         "margin": margin,
         "sensitivity": loop_gain,
-        "residual": jnp.max(jnp.stack([each.residual for each in relations])),
+        "residual": xp.max(xp.stack([each.residual for each in relations])),
         "noisy": any_set([each.noisy for each in relations]),
     }
-    worst = replace(relations[0], misfit=jnp.max(jnp.stack([each.misfit for each in relations])))
+    worst = replace(relations[0], misfit=xp.max(xp.stack([each.misfit for each in relations])))
     return Verdict(K, data_status, failed, status, worst, evidence)

@@ -15,9 +15,9 @@ from jaxsylv.core import (
     condense,
     first_failure,
     held_fixed,
-    kernel,
     map_points,
     namespace,
+    portable,
     repeat_while,
     solve,
     solve_each,
@@ -43,12 +43,12 @@ class Fit(NamedTuple):
         return first_failure((self.status != Status.OK, self.status), (failed & self.faint, Status.NOT_EXCITED))
 
 
-@kernel
+@portable
 def fit_states(data: Compressed) -> Fit:
     """The least-squares relation: the one for which the paper's default `G` solves the Sylvester equation."""
     layout = data.layout
     relation = relate(data, np.arange(layout.regressors), np.arange(layout.regressors, layout.width), layout.inputs)
-    finite = jnp.isfinite(data.factor).all()
+    finite = namespace(data).isfinite(data.factor).all()
     status = first_failure((~finite, Status.NOT_FINITE), (relation.unexcited, Status.NOT_EXCITED))
     return Fit(relation, status, relation.weakest < np.finfo(data.factor.dtype).eps ** 0.75)
 

@@ -13,7 +13,6 @@ from jaxsylv.core import (
     Result,
     Status,
     as_decay,
-    deliver,
     epsilon,
     first_failure,
     held_fixed,
@@ -30,7 +29,8 @@ from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
 from ._estimators import Estimator, Goal, build_full, build_reduced
 from ._modes import EXACT_POWER, SAFETY, Fit, find_unobservable, fit_states, is_rough, name_mode
-from ._results import strip_signals
+from ._procedure import Outcome, Procedure
+from ._results import rescale_system, strip_signals
 from ._spectrum import Spectrum, check_poles
 from ._state_noise import estimate_noise
 
@@ -62,6 +62,12 @@ class Observer(Result):
     unobservable: Complex[Array, ""] = eqx.field(repr=False)
     tracked: Float[Array, "order states"] = eqx.field(repr=False)
     resting: Float[Array, " order"] = eqx.field(repr=False)
+    procedure: Procedure | None = eqx.field(repr=False, default=None, kw_only=True)
+
+    def refit(self, record: Records, *, throw: bool = True) -> "Observer":
+        """The observer for another record of the same signals, with the same arguments and choices. It is traceable."""
+        assert self.procedure is not None
+        return self.procedure.run(self.procedure.check(record), throw)
 
     def poles(self) -> np.ndarray:
         """The poles of the estimate's error."""
@@ -99,15 +105,21 @@ def observe(
     layout, dtype = Layout(first.u.shape[1], first.y.shape[1], first.x.shape[1]), first.u.dtype
     order = max(layout.states - layout.outputs, 0) if reduced else layout.states
     spectrum = None if poles is None else check_poles(poles, order, dtype, "This observer")
-    aims = spectrum, None if decay is None else as_decay(decay, dtype), bool(reduced)
+    values = spectrum, None if decay is None else as_decay(decay, dtype)
     offsets, warnings = layout.room_for_offsets(records, offsets)
-    records = layout.require(records, offsets)
+    return Procedure(_run, first, (layout, offsets, bool(reduced)), values).run(records, throw, warnings)
+
+
+def _run(
+    records: tuple[Record, ...], layout: Layout, offsets: bool, reduced: bool, spectrum: Spectrum | None, decay: Any
+) -> Outcome:
+    records, aims = layout.require(records, offsets), (spectrum, decay, reduced)
     result = _observe(records, layout, offsets, *aims)
     if is_traced(result) or result.ok:
         result = replace(result, held_out_error=_hold_out(records, layout, offsets, aims))
     if not is_traced(result) and result.ok:
-        warnings += _find_caveats(result, records)
-    return deliver(replace(result, warnings=warnings), throw, lambda: _explain(result, reduced))
+        result = replace(result, warnings=_find_caveats(result, records))
+    return result, lambda: _explain(result, reduced)
 
 
 def _observe(records: tuple[Record, ...], layout: Layout, offsets: bool, *aims: Any) -> Observer:
@@ -159,9 +171,9 @@ def _design(
     of_state = xp.ones(len(found.tracked), matrix.dtype) if reduced else of_x
     names = labels.input_names + labels.output_names, labels.state_names
     answers: dict[str, Any] = {
-        "observer": unchecked_system(_rescale(found.system, of_state, of_input, of_x), labels.dt, *names),
+        "observer": unchecked_system(rescale_system(found.system, of_state, of_input, of_x), labels.dt, *names),
         "plant": unchecked_system(
-            _rescale(plant, of_x, of_u, of_y), labels.dt, labels.input_names, labels.output_names
+            rescale_system(plant, of_x, of_u, of_y), labels.dt, labels.input_names, labels.output_names
         ),
         "origin": origin * of_input,
         "bias": bias * of_x,
@@ -175,11 +187,6 @@ def _design(
         unobservable=xp.where(xp.isfinite(blocking), blocking, modes.pick()),
         **nan_unless(status == Status.OK, answers),
     )
-
-
-def _rescale(system: Matrices, of_state: Array, of_input: Array, of_output: Array) -> Matrices:
-    A, B, C, D = system.scaled(of_output, 1 / of_input)
-    return Matrices(A * of_state[:, None] / of_state, B * of_state[:, None], C / of_state, D)
 
 
 def _estimate_lasting_error(found: Estimator, data: Compressed, errors: Array) -> Array:
@@ -213,9 +220,14 @@ def _hold_out(records: tuple[Record, ...], layout: Layout, offsets: bool, aims: 
     trial = _observe(layout.require(early, offsets), layout, offsets, *aims)
     if not is_traced(trial) and not trial.ok:
         return None
-    floor = growth_floor([layout.signals(each) for each in records], layout.inputs)
+    floor = _find_floor(records, layout)
     squares = sum(_score(trial, each, cut, floor) for each, cut in zip(records, cuts, strict=True))
     return held_fixed((squares / (sum(each.samples for each in records) - sum(cuts))) ** 0.5)
+
+
+@portable
+def _find_floor(records: tuple[Record, ...], layout: Layout) -> Array:
+    return growth_floor([layout.signals(each) for each in records], layout.inputs)
 
 
 @portable
@@ -225,12 +237,12 @@ def _score(trial: Observer, record: Record, cut: int, floor: Array) -> Array:
     xp, x, system = namespace(trial, record), record.x[: record.samples], trial.observer
     given = xp.hstack([record.u, record.y]) - trial.origin
     start = trial.tracked @ x[0] - trial.resting
-    errors = x - trial.bias - _run(Matrices(system.A, system.B, system.C, system.D), given, start)
+    errors = x - trial.bias - _simulate(Matrices(system.A, system.B, system.C, system.D), given, start)
     weights = 1 / xp.maximum(xp.max(abs(x) / floor[record.u.shape[1] :][: x.shape[1]], axis=1), 1)
     return xp.sum((errors * weights[:, None])[cut:] ** 2, axis=0)
 
 
-def _run(system: Matrices, inputs: Matrix, start: Array) -> Matrix:
+def _simulate(system: Matrices, inputs: Matrix, start: Array) -> Matrix:
     """A stable system's outputs, by doubling: as many products as the length has binary digits, and no scan."""
     xp, power, shift = namespace(system, inputs), system.A, 1
     states = xp.vstack([start[None], inputs[:-1] @ system.B.T])
@@ -247,7 +259,7 @@ def _find_caveats(result: Observer, records: tuple[Record, ...]) -> tuple[str, .
             f"No sensor sees the {name_mode(result.unobservable)}, as far as the data can tell. It is estimated from "
             "the inputs alone, and its error falls at its own rate."
         )
-    linear = Matrices.of(result.observer).transfer([1])[0] @ result.origin
+    linear = Matrices.of(result.observer).transfer([1])[0] @ np.asarray(result.origin)
     spread = np.std(np.asarray(records[0].x), axis=0)
     noise = result.residuals[: len(spread)] if result.held_out_error is None else result.held_out_error
     if np.any(np.abs(result.bias - linear) > noise + epsilon(spread) ** 0.5 * (spread + np.abs(linear))):

@@ -13,29 +13,31 @@ from jaxsylv.core import (
     as_numbers,
     column_norms,
     complex_type,
-    deliver,
     epsilon,
     first_failure,
     held_fixed,
     is_traced,
-    kernel,
     namespace,
-    nan_unless,
     portable,
     replace,
 )
-from jaxsylv.data import Compressed, Layout, Records, as_records, compress
-from jaxsylv.systems import Matrices, unchecked_system
+from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress
 
 from ._assign import assign
-from ._exosystem import check_exosystem
+from ._exosystem import Exosystem, check_exosystem
 from ._forwarding import Block, sensitivity
 from ._modes import EXACT_POWER, SAFETY, Fit, find_unreachable, fit_states, is_rough, name_mode
+from ._procedure import Outcome, Procedure
 from ._relation import hidden_signals, predictable
-from ._results import StateDefinition, StateFeedback, explain_excitation, strip_signals
+from ._results import (
+    StateDefinition,
+    StateFeedback,
+    build_state_feedback,
+    explain_excitation,
+    fail_if_unexplained,
+    strip_signals,
+)
 from ._spectrum import Spectrum, check_poles
-
-_measure_sensitivity = kernel(sensitivity)
 
 
 class Placement(StateFeedback):
@@ -84,20 +86,24 @@ def place(
     spectrum = check_poles(poles, layout.states, first.u.dtype, "This plant")
     wanted, free = _check_eigenvectors(eigenvectors, (layout.states, np.size(poles)), first.u.dtype)
     offsets, warnings = exo.settle_offsets(records, layout, offsets)
+    return Procedure(_run, first, (exo, offsets, layout), (spectrum, wanted, free)).run(records, throw, warnings)
+
+
+def _run(records: tuple[Record, ...], exo: Exosystem, offsets: bool, layout: Layout, *aims: Any) -> Outcome:
     records = layout.require(records, offsets and exo.lacks_constant, len(exo.minimal))
-    recipe = StateDefinition(strip_signals(first), layout, tuple(range(layout.states)), exo.modes(offsets))
+    recipe = StateDefinition(strip_signals(records[0]), layout, tuple(range(layout.states)), exo.modes(offsets))
     hidden = hidden_signals(records, layout, recipe.modes)
     data = compress(records, layout, False, hidden)
     fit = fit_states(data)
-    design = _conclude(
-        _design(data, fit, recipe, spectrum, wanted, free), predictable(records, data, fit.relation, hidden)
-    )
+    unexplained = predictable(records, data, fit.relation, hidden)
+    design = fail_if_unexplained(_design(data, fit, recipe, *aims), unexplained, Status.UNEXPLAINED)
     if not is_traced(design) and design.ok and design.pole_error > epsilon(design.gain) ** EXACT_POWER:
         cause = (
             f"The record is noisy (residual {design.residual:.2g})" if is_rough(fit.relation) else "A pole is repeated"
         )
-        warnings += (f"{cause}, so the true plant's poles may be off by about {design.pole_error:.2g}.",)
-    return deliver(replace(design, warnings=warnings), throw, lambda: _explain(design, records, layout))
+        caveat = f"{cause}, so the true plant's poles may be off by about {design.pole_error:.2g}."
+        design = replace(design, warnings=(caveat,))
+    return design, lambda: _explain(design, records, layout)
 
 
 def _check_eigenvectors(eigenvectors: Any, shape: tuple[int, int], dtype: Any) -> tuple[Any, Any]:
@@ -135,7 +141,7 @@ def _choose_units(data: Compressed) -> tuple[Any, Any]:
 def _design(
     data: Compressed, fit: Fit, recipe: StateDefinition, spectrum: Spectrum, wanted: Any, free: Any
 ) -> Placement:
-    layout, first, xp = recipe.layout, recipe.labels, namespace(data, spectrum, wanted)
+    layout, xp = recipe.layout, namespace(data, spectrum, wanted)
     states, eps, relation = layout.states, epsilon(data.factor), fit.relation
     A, B = xp.split(relation.matrix, [states], axis=1)
     (size, of_x), of_u = _choose_units(data), data.scale[: layout.inputs, None]
@@ -166,34 +172,18 @@ def _design(
     )
 
     block = Block(relation, np.eye(states, dtype=A.dtype), np.eye(layout.regressors, dtype=A.dtype), np.arange(states))
-    loop_gain, gain = _measure_sensitivity(A, B, K, [block]), K * of_u / of_x
-    A, B = A * of_x[:, None] / of_x, B * of_x[:, None] / of_u.T
-    names = first.state_names, first.input_names
     return Placement(
         status,
-        controller=unchecked_system(Matrices(A[:0, :0], A[:0], B.T[:, :0], gain), first.dt, *names),
-        plant=unchecked_system(Matrices(A, B, xp.eye(states, dtype=A.dtype), xp.zeros_like(B)), first.dt, *names[::-1]),
-        closed_loop=A + B @ gain,
         certified=xp.asarray(False),
         margin=None,
-        sensitivity=loop_gain,
+        sensitivity=sensitivity(A, B, K, [block]),
         residual=relation.residual,
         noisy=relation.noisy,
         stages=(),
-        recipe=recipe,
-        gain=gain,
         pole_error=pole_errors.max(),
         theta=theta * of_x[:, None],
         jordan=found.jordan,
         directions=found.directions * of_u,
         unreachable=unreachable,
+        **build_state_feedback(A, B, K, data.scale, recipe),
     )
-
-
-@portable
-def _conclude(design: Placement, unexplained: Any) -> Placement:
-    """`design`, failed if the data is unexplained, and with NaN for its answers if it failed at all."""
-    sound_data = (design.status != Status.NOT_FINITE) & (design.status != Status.NOT_EXCITED)
-    status = first_failure((unexplained & sound_data, Status.UNEXPLAINED), (design.status != Status.OK, design.status))
-    kept = {name: getattr(design, name) for name in ("sensitivity", "residual", "recipe", "pole_error", "unreachable")}
-    return replace(nan_unless(status == Status.OK, design), status=status, **kept)

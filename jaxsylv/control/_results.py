@@ -1,20 +1,30 @@
 """What the designs return."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import InputError, Matrix, Result, Status, deliver, is_traced, kernel, nan_unless, replace
+from jaxsylv.core import (
+    InputError,
+    Matrix,
+    Result,
+    Status,
+    first_failure,
+    is_traced,
+    namespace,
+    nan_unless,
+    portable,
+    replace,
+)
 from jaxsylv.data import Layout, Record, Records, as_records, growth_floor, mode_basis
-from jaxsylv.systems import StateSpace
+from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
 from ._forwarding import Stage
 from ._margins import Margins, measure_feedback
+from ._procedure import Procedure
 
 
 class StateDefinition(eqx.Module):
@@ -61,6 +71,16 @@ class Design(Result):
     noisy: Bool[Array, ""] = eqx.field(repr=False)
     stages: tuple[Stage, ...] = eqx.field(repr=False)
     recipe: StateDefinition = eqx.field(repr=False)
+    procedure: Procedure | None = eqx.field(repr=False, default=None, kw_only=True)
+
+    def refit(self, record: Records, *, throw: bool = True) -> Self:
+        """The design for another record of the same signals, with the same arguments and the same choices.
+
+        Those are the lag, the feedthrough and the offsets. It works under `jit`, `vmap` and `grad`. Traced records
+        cannot be screened: if they are as long as this design's own, the same bad samples are left out.
+        """
+        assert self.procedure is not None
+        return self.procedure.run(self.procedure.check(record), throw)
 
     @property
     def measures(self) -> str:
@@ -129,6 +149,32 @@ class StateFeedback(Design):
     gain: Float[Array, "inputs states"]
 
 
+def build_static(gain: Matrix, dt: float, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> StateSpace:
+    """A gain as a system without states, from inside a kernel."""
+    return unchecked_system(Matrices(gain[:0, :0], gain[:0], gain[:, :0], gain), dt, inputs, outputs)
+
+
+def build_state_feedback(A: Matrix, B: Matrix, K: Matrix, scale: Array, recipe: StateDefinition) -> dict[str, Any]:
+    """The systems of a `StateFeedback` in the user's units, from a plant and a gain in those of `scale`."""
+    xp, labels, (states, inputs) = namespace(A, K), recipe.labels, B.shape
+    of_u, of_x = xp.split(scale, [inputs])
+    A, B, gain = A * of_x[:, None] / of_x, B * of_x[:, None] / of_u, K * of_u[:, None] / of_x
+    plant = Matrices(A, B, xp.eye(states, dtype=A.dtype), xp.zeros_like(B))
+    return {
+        "controller": build_static(gain, labels.dt, labels.state_names, labels.input_names),
+        "plant": unchecked_system(plant, labels.dt, labels.input_names, labels.state_names),
+        "closed_loop": A + B @ gain,
+        "recipe": recipe,
+        "gain": gain,
+    }
+
+
+def rescale_system(system: Matrices, of_state: Array, of_input: Array, of_output: Array) -> Matrices:
+    """A system in scaled units, back in the user's."""
+    A, B, C, D = system.scaled(of_output, 1 / of_input)
+    return Matrices(A * of_state[:, None] / of_state, B * of_state[:, None], C / of_state, D)
+
+
 class Regulator(Design):
     """A dynamic regulator. The controller's input is `[x; e]` if the record has states, else `e`.
 
@@ -163,8 +209,18 @@ class StaticRegulator(Design):
         """`"xw"`: the states, then the exosystem's."""
         return "xw"
 
+    def refit(self, record: Records, omega: Any = None, *, throw: bool = True) -> Self:
+        """As for any design, with the new record's `omega`. `S` is learnt again unless it was given."""
+        if omega is None:
+            raise InputError("A static regulator needs the exosystem's state too: call refit(record, omega).")
+        assert self.procedure is not None
+        omega = [omega] if isinstance(record, Record) else list(omega)
+        return self.procedure.run(self.procedure.check(record), throw, omega=omega)
+
 
 D = TypeVar("D", bound=Design)
+# What a failed design keeps, since it explains the failure.
+_DIAGNOSTICS = ("margin", "sensitivity", "residual", "recipe", "pole_error", "unreachable")
 
 
 def fail_if_unexplained(design: D, unexplained: Any, code: Status) -> D:
@@ -174,19 +230,17 @@ def fail_if_unexplained(design: D, unexplained: Any, code: Status) -> D:
     return _masked(design, unexplained, int(code))
 
 
-@kernel
+@portable
 def _masked(design: D, unexplained: Array, code: int) -> D:
-    status = jnp.where(
-        unexplained & (design.status != Status.NOT_FINITE) & (design.status != Status.NOT_EXCITED), code, design.status
-    )
-    kept = {name: getattr(design, name) for name in ("margin", "sensitivity", "residual", "recipe")}
-    return replace(
-        nan_unless(status == Status.OK, design), status=status, certified=design.certified & ~unexplained, **kept
-    )
+    sound_data = (design.status != Status.NOT_FINITE) & (design.status != Status.NOT_EXCITED)
+    status = first_failure((unexplained & sound_data, code), (design.status != Status.OK, design.status))
+    kept = {name: getattr(design, name) for name in _DIAGNOSTICS if hasattr(design, name)}
+    certified = design.certified & (status == Status.OK)
+    return replace(nan_unless(status == Status.OK, design), status=status, certified=certified, **kept)
 
 
-def deliver_design(design: D, warnings: tuple[str, ...], throw: bool, detail: Callable[[], str] = str) -> D:
-    """`deliver`, saying so if a design from noisy data has no certificate."""
+def warn_if_uncertified(design: D, warnings: tuple[str, ...] = ()) -> D:
+    """`design` with these warnings, and one more if it is from noisy data and has no certificate."""
     if not is_traced(design) and design.ok and design.noisy and not design.certified:
         risk = "The estimated error is large enough to destabilise the loop. " if design.sensitivity >= 1 else ""
         warnings += (
@@ -194,7 +248,7 @@ def deliver_design(design: D, warnings: tuple[str, ...], throw: bool, detail: Ca
             "design has no certificate: it is stable "
             f"for the estimated plant only. {risk}A design with a noise bound can be certified.",
         )
-    return deliver(replace(design, warnings=warnings), throw, detail)
+    return replace(design, warnings=warnings)
 
 
 def explain_excitation(design: Design, records: Any, layout: Layout) -> str:

@@ -3,26 +3,26 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import MAX_CHANNELS, InputError, Status, as_count, epsilon, first_failure, kernel
-from jaxsylv.data import Compressed, Layout, Records, as_records, compress
+from jaxsylv.core import MAX_CHANNELS, InputError, Matrix, Status, as_count, epsilon, first_failure, namespace, portable
+from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress
 from jaxsylv.lmi import optimal_gain
-from jaxsylv.systems import StateSpace, static_system
 
 from ._bound import NoiseBound
-from ._exosystem import check_exosystem
+from ._exosystem import Exosystem, check_exosystem
 from ._forwarding import Block, Settings, Stage, any_set, check_settings, conclude, forward, joined
+from ._procedure import Outcome, Procedure
 from ._relation import Relation, hidden_signals, predictable, relate
 from ._results import (
     StateDefinition,
     StateFeedback,
-    deliver_design,
+    build_state_feedback,
     explain_excitation,
     fail_if_unexplained,
     strip_signals,
+    warn_if_uncertified,
 )
 
 
@@ -119,79 +119,93 @@ def _stabilise(
     ):
         raise InputError("earlier must be a design for the first of these stages, and neither may use a noise bound.")
 
-    exo, layout = check_exosystem(S), Layout(inputs, 0, states)
-    largest = max(
-        (Layout(driver, 0, size) for driver, size in zip((inputs, *sizes), sizes, strict=False)),
-        key=lambda each: each.regressors,
+    exo = check_exosystem(S)
+    offsets, warnings = exo.settle_offsets(records, _find_largest_stage(inputs, sizes), offsets)
+    return Procedure(_run, first, (exo, offsets, sizes), (kept, settings)).run(records, throw, warnings)
+
+
+def _find_largest_stage(inputs: int, sizes: tuple[int, ...]) -> Layout:
+    """The layout of the stage that needs the most samples."""
+    layouts = (Layout(driver, 0, size) for driver, size in zip((inputs, *sizes), sizes, strict=False))
+    return max(layouts, key=lambda each: each.regressors)
+
+
+def _run(
+    records: tuple[Record, ...],
+    exo: Exosystem,
+    offsets: bool,
+    sizes: tuple[int, ...],
+    kept: tuple[Stage, ...],
+    settings: Settings,
+) -> Outcome:
+    layout = Layout(records[0].u.shape[1], 0, sum(sizes))
+    records = _find_largest_stage(layout.inputs, sizes).require(
+        records, offsets and exo.lacks_constant, len(exo.minimal)
     )
-    offsets, warnings = exo.settle_offsets(records, largest, offsets)
-    records = largest.require(records, offsets and exo.lacks_constant, len(exo.minimal))
-    recipe = StateDefinition(strip_signals(first), layout, tuple(range(states)), exo.modes(offsets))
+    recipe = StateDefinition(strip_signals(records[0]), layout, tuple(range(layout.states)), exo.modes(offsets))
     hidden = hidden_signals(records, layout, recipe.modes)
     data = compress(records, layout, False, hidden, settings.headroom)
     design, relation = _design(data, recipe, sizes, kept, settings)
     design = fail_if_unexplained(
         design, predictable(records, data, relation, hidden if len(sizes) == 1 else None), Status.UNEXPLAINED
     )
-    return deliver_design(design, warnings, throw, lambda: explain_excitation(design, records, layout))
+    return warn_if_uncertified(design), lambda: explain_excitation(design, records, layout)
 
 
-@kernel
+@portable
 def _design(
     data: Compressed, recipe: StateDefinition, sizes: tuple[int, ...], kept: tuple[Stage, ...], settings: Settings
 ) -> tuple[StateFeedback, Relation]:
-    layout, first = recipe.layout, recipe.labels
-    states, inputs, dtype = layout.states, layout.inputs, data.factor.dtype
+    xp, states, inputs = namespace(data), recipe.layout.states, recipe.layout.inputs
     of_x, of_u = data.scale[inputs:], data.scale[:inputs, None]
     spans = np.split(np.arange(states), np.cumsum(sizes)[:-1])
     blocks = _stage_blocks(data, spans)
-    whole = sum(block.into @ block.relation.matrix @ block.out_of for block in blocks)
-    A, B = jnp.split(whole, [states], axis=1)
+    A, B = xp.split(sum(block.into @ block.relation.matrix @ block.out_of for block in blocks), [states], axis=1)
     Q, R = settings.weights(data, inputs + np.arange(states), np.arange(inputs))
 
-    K, stages = jnp.zeros((inputs, 0), dtype), []
+    scaled = [stage.rescale(1 / of_x, 1 / of_u) for stage in kept]
+    K, stages, verified, least_gap = _forward_stages(A, B, Q, R, spans, scaled, settings)
+    verdict = conclude(A, B, K, blocks, data, settings, verified)
+    status = first_failure(
+        (verdict.data_status != Status.OK, verdict.data_status),
+        # A near overlap may still give a sound gain. Where it does not, it is the cause.
+        (least_gap < epsilon(A) ** xp.where(verdict.failed, 0.45, 0.8), Status.SPECTRA_OVERLAP),
+        (verdict.status != Status.OK, verdict.status),
+    )
+    design = StateFeedback(
+        status,
+        stages=tuple(stage.rescale(of_x, of_u) for stage in stages) if settings.bound is None else (),
+        **build_state_feedback(A, B, verdict.gain, data.scale, recipe),
+        **verdict.evidence,
+    )
+    return design, verdict.worst
+
+
+def _forward_stages(
+    A: Matrix, B: Matrix, Q: Matrix, R: Matrix, spans: Sequence[np.ndarray], kept: Sequence[Stage], settings: Settings
+) -> tuple[Matrix, list[Stage], list[Array], Array]:
+    """The whole gain, the stages, whether each new one is verified, and the least gap between two spectra."""
+    xp, K, stages = namespace(A), B.T[:, :0], []
     verified: list[Array] = []
-    least_gap = jnp.asarray(jnp.inf, dtype)
+    least_gap = xp.asarray(np.inf, A.dtype)
     for index, span in enumerate(spans):
         done, own = np.s_[: span[0]], np.s_[span[0] : span[-1] + 1]
         if index < len(kept):
-            stage = Stage(kept[index].upsilon * of_x[done] / of_x[own, None], kept[index].gain * of_x[own] / of_u)
+            stage = kept[index]
         elif index == 0:
             gain, passed = optimal_gain(A[own, own], B[own], Q[own, own], R, settings.decay, settings.method)
-            stage, verified = Stage(jnp.zeros((len(span), 0), dtype), gain), [passed]
+            stage, verified = Stage(A[own, :0], gain), [passed]
         else:
             weight = None if settings.state_weight is None else Q[own, own]
             closed = A[done, done] + B[done] @ K
             stage, passed, gap = forward(
                 closed, B[done], A[own, own], A[own, done], B[own], weight, R, settings.decay, settings.method
             )
-            least_gap = jnp.where(any_set([~each for each in verified]), least_gap, jnp.minimum(least_gap, gap))
+            least_gap = xp.where(any_set([~each for each in verified]), least_gap, xp.minimum(least_gap, gap))
             verified.append(passed)
         K = joined(K, stage)
-        stages.append(Stage(stage.upsilon * of_x[own, None] / of_x[done], stage.gain * of_u / of_x[own]))
-
-    verdict = conclude(A, B, K, blocks, data, settings, verified)
-    status = first_failure(
-        (verdict.data_status != Status.OK, verdict.data_status),
-        # A near overlap may still give a sound gain. Where it does not, it is the cause.
-        (least_gap < epsilon(A) ** jnp.where(verdict.failed, 0.45, 0.8), Status.SPECTRA_OVERLAP),
-        (verdict.status != Status.OK, verdict.status),
-    )
-    gain = verdict.gain * of_u / of_x
-    A, B = A * of_x[:, None] / of_x, B * of_x[:, None] / of_u.T
-    names = first.state_names, first.input_names
-    plant = StateSpace(A, B, jnp.eye(states, dtype=dtype), None, first.dt, input_names=names[1], output_names=names[0])
-    design = StateFeedback(
-        status,
-        controller=static_system(gain, first.dt, *names),
-        plant=plant,
-        closed_loop=A + B @ gain,
-        stages=tuple(stages) if settings.bound is None else (),
-        recipe=recipe,
-        gain=gain,
-        **verdict.evidence,
-    )
-    return design, verdict.worst
+        stages.append(stage)
+    return K, stages, verified, least_gap
 
 
 def _stage_blocks(data: Compressed, spans: Sequence[np.ndarray]) -> list[Block]:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -11,23 +10,35 @@ from jaxsylv.core import (
     Matrix,
     Status,
     as_matrix,
+    column_norms,
     epsilon,
     factorise,
     first_failure,
-    kernel,
+    namespace,
+    portable,
+    power_of_two,
     replace,
     solve,
+    solve_upper,
     sylvester_operator,
 )
-from jaxsylv.data import Compressed, Layout, Record, Records, as_records, as_signal, compress, with_ridge
+from jaxsylv.data import Compressed, Layout, Record, Records, as_records, as_signal, compress, regress, with_ridge
 from jaxsylv.lmi import optimal_gain
-from jaxsylv.sylvester import identify_driver
-from jaxsylv.systems import StateSpace, channel_names, static_system
+from jaxsylv.systems import Matrices, channel_names, unchecked_system
 
 from ._direct import check_square
 from ._forwarding import Block, Settings, check_settings, conclude
+from ._procedure import Outcome, Procedure
 from ._relation import Relation, predictable, relate
-from ._results import StateDefinition, StaticRegulator, deliver_design, fail_if_unexplained, strip_signals
+from ._results import (
+    StateDefinition,
+    StaticRegulator,
+    build_static,
+    fail_if_unexplained,
+    rescale_system,
+    strip_signals,
+    warn_if_uncertified,
+)
 
 
 def regulate_static(
@@ -58,94 +69,121 @@ def regulate_static(
     first = records[0]
     if first.x is None or first.y is None:
         raise InputError("regulate_static needs a record with the states as x and the error as y.")
-    runs = [omega] if isinstance(record, Record) else list(omega)
-    if len(runs) != len(records):
-        raise InputError(f"There are {len(records)} records, so omega must be a list of as many signals.")
-    dtype, inputs = first.u.dtype, first.u.shape[1]
-    runs = [
-        as_signal(run, "omega", (each.samples, each.samples + 1)).astype(dtype)
-        for run, each in zip(runs, records, strict=True)
-    ]
-    size = runs[0].shape[1]
-    if any(run.shape[1] != size for run in runs):
-        raise InputError("Each experiment's omega must have the same channels.")
+    omega = [omega] if isinstance(record, Record) else list(omega)
+    size, dtype, inputs = _check_omega(records, omega)[0].shape[1], first.u.dtype, first.u.shape[1]
     check_square(first.y.shape[1], inputs)
     settings = check_settings(dtype, first.x.shape[1], inputs, decay, state_weight, input_weight, method, None)
     S = None if S is None else as_matrix(S, "S", (size, size), dtype)
-
-    # The exosystem's state is measured, so it counts as further inputs.
-    names = first.input_names + channel_names(None, size, "w")
-    joined = [
-        replace(each, u=jnp.hstack([each.u, run[: each.samples]]), input_names=names)
-        for each, run in zip(records, runs, strict=True)
-    ]
     layout = Layout(inputs + size, first.y.shape[1], first.x.shape[1])
-    used = layout.require(joined, False)
+    return Procedure(_run, first, (layout,), (S, settings)).run(records, throw, omega=omega)
+
+
+def _check_omega(records: tuple[Record, ...], omega: list[Any]) -> list[Matrix]:
+    if len(omega) != len(records):
+        raise InputError(f"There are {len(records)} records, so omega must be a list of as many signals.")
+    runs = [
+        as_signal(run, "omega", (each.samples, each.samples + 1)).astype(records[0].u.dtype)
+        for run, each in zip(omega, records, strict=True)
+    ]
+    if any(run.shape[1] != runs[0].shape[1] for run in runs):
+        raise InputError("Each experiment's omega must have the same channels.")
+    return runs
+
+
+def _run(
+    records: tuple[Record, ...], layout: Layout, S: Matrix | None, settings: Settings, omega: list[Any]
+) -> Outcome:
+    runs, size = _check_omega(records, omega), layout.inputs - records[0].u.shape[1]
+    if runs[0].shape[1] != size:
+        raise InputError(f"omega has {runs[0].shape[1]} channels, but this design's exosystem has {size}.")
+    used = layout.require(_join_exosystem(records, runs), False)
     data = compress(used, layout, False)
     design, relation = _design(data, strip_signals(used[0]), runs, S, settings)
     design = fail_if_unexplained(design, predictable(used, data, relation, None), Status.UNEXPLAINED)
     hint = "If S repeats a frequency, one run of omega cannot fill its space: use experiments with different starts."
-    return deliver_design(design, (), throw, lambda: hint if int(design.status) == Status.NOT_EXCITED else "")
+    return warn_if_uncertified(design), lambda: hint if int(design.status) == Status.NOT_EXCITED else ""
 
 
-@kernel
-def _design(
-    data: Compressed, first: Record, runs: list[Matrix], S: Matrix | None, settings: Settings
-) -> tuple[StaticRegulator, Relation]:
-    layout = data.layout
-    states, size, dtype = layout.states, runs[0].shape[1], data.factor.dtype
-    inputs = layout.inputs - size
-    of_u, of_w, of_x, of_e = jnp.split(data.scale, np.cumsum([inputs, size, states]))
-    order = np.r_[:states, states + inputs : layout.regressors, states : states + inputs]
-    relation = relate(data, order, np.arange(layout.regressors, layout.width), inputs)
-    (A, E, B), (C, F, D) = (
-        jnp.split(rows, [states, states + size], axis=1) for rows in jnp.split(relation.matrix, [states])
-    )
-    learnt, _, rich = identify_driver([(run, run[:, :0]) for run in runs])
-    S = learnt if S is None else S
+@portable
+def _join_exosystem(records: tuple[Record, ...], runs: list[Matrix]) -> list[Record]:
+    """The exosystem's state is measured, so it counts as further inputs."""
+    names = records[0].input_names + channel_names(None, runs[0].shape[1], "w")
+    return [
+        replace(each, u=namespace(each).hstack([each.u, run[: each.samples]]), input_names=names)
+        for each, run in zip(records, runs, strict=True)
+    ]
 
-    def departure(matrix: Matrix) -> Array:
-        return jnp.sqrt(sum(jnp.sum(((run[1:] - run[:-1] @ matrix.T) / of_w) ** 2) for run in runs))
 
-    wrong = departure(S) > jnp.maximum(epsilon(A) ** 0.5, epsilon(A) ** -0.25 * departure(learnt))
+def _learn_exosystem(runs: list[Matrix], given: Matrix | None, of_w: Array) -> tuple[Matrix, Array, Array]:
+    """`S`, as given or else learnt; whether the runs fill its space; and whether they contradict the given one."""
+    xp, size, eps = namespace(runs), len(of_w), epsilon(of_w)
+    steps = xp.vstack([xp.hstack([run[:-1], run[1:]]) for run in runs])
+    even = steps / power_of_two(xp.max(abs(steps), axis=1, keepdims=True))
+    scale = power_of_two(column_norms(even))
+    theta, R = regress(even / scale, size)
+    learnt = (theta * scale[size:] / scale[:size, None]).T
+    rich = abs(solve_upper(R[:size, :size], xp.eye(size, dtype=R.dtype))).max() < eps**-0.6
 
-    # A Π + B Γ − Π S = −E and C Π + D Γ = −F. With spare inputs there are many solutions, and this is the least.
-    identity = jnp.eye(size, dtype=dtype)
-    operator = jnp.block(
-        [
-            [sylvester_operator(A, S * of_w / of_w[:, None]), jnp.kron(B, identity)],
-            [jnp.kron(C, identity), jnp.kron(D, identity)],
-        ]
+    def departure(S: Matrix) -> Array:
+        return xp.linalg.norm((steps[:, size:] - steps[:, :size] @ S.T) / of_w)
+
+    S = learnt if given is None else given
+    return S, rich, departure(S) > xp.maximum(eps**0.5, eps**-0.25 * departure(learnt))
+
+
+def _solve_regulator_equations(plant: Matrices, forcing: Matrix, S: Matrix) -> tuple[Matrix, Matrix, Array]:
+    """The least `Π` and `Γ` with `[A Π + B Γ − Π S; C Π + D Γ] = −forcing`, and whether a plant zero bars them."""
+    xp, (A, B, C, D) = namespace(plant, S), plant
+    identity = xp.eye(len(S), dtype=A.dtype)
+    operator = xp.block(
+        [[sylvester_operator(A, S), xp.kron(B, identity)], [xp.kron(C, identity), xp.kron(D, identity)]]
     )
     basis, R = factorise(with_ridge(operator.T))
-    both = solve(R.T, jnp.column_stack([-jnp.vstack([E, F]).ravel(), np.cos(np.arange(len(R)) ** 2).astype(dtype)]))
-    Pi, Gamma = jnp.split((basis[: operator.shape[1]] @ both[:, 0]).reshape(-1, size), [states])
-    resonant = ~(jnp.max(jnp.abs(both[:, 1])) < epsilon(A) ** -0.6)
+    both = solve(R.T, xp.column_stack([-forcing.ravel(), np.cos(np.arange(len(R)) ** 2).astype(A.dtype)]))
+    Pi, Gamma = xp.split((basis[: operator.shape[1]] @ both[:, 0]).reshape(-1, len(S)), [len(A)])
+    return Pi, Gamma, ~(abs(both[:, 1]).max() < epsilon(A) ** -0.6)
+
+
+@portable
+def _design(
+    data: Compressed, labels: Record, runs: list[Matrix], S: Matrix | None, settings: Settings
+) -> tuple[StaticRegulator, Relation]:
+    xp, layout = namespace(data), data.layout
+    states, size, dtype = layout.states, runs[0].shape[1], data.factor.dtype
+    inputs = layout.inputs - size
+    of_u, of_w, of_x, of_e = xp.split(data.scale, np.cumsum([inputs, size, states]))
+    order = np.r_[:states, states + inputs : layout.regressors, states : states + inputs]
+    relation = relate(data, order, np.arange(layout.regressors, layout.width), inputs)
+    on_x, on_w, on_u = xp.split(relation.matrix, [states, states + size], axis=1)
+    plant = Matrices.from_block(xp.hstack([on_x, on_u]), states)
+    S, rich, contradicted = _learn_exosystem(runs, S, of_w)
+    Pi, Gamma, resonant = _solve_regulator_equations(plant, on_w, S * of_w / of_w[:, None])
 
     Q, R = settings.weights(data, layout.inputs + np.arange(states), np.arange(inputs))
-    K, verified = optimal_gain(A, B, Q, R, settings.decay, settings.method)
+    K, verified = optimal_gain(plant.A, plant.B, Q, R, settings.decay, settings.method)
     out_of = np.delete(np.eye(layout.regressors, dtype=dtype), np.s_[states : states + size], axis=1)
     blocks = [Block(relation, np.eye(states, layout.targets, dtype=dtype), out_of, np.arange(layout.targets))]
-    verdict = conclude(A, B, K, blocks, data, settings, [verified])
+    verdict = conclude(plant.A, plant.B, K, blocks, data, settings, [verified])
     status = first_failure(
         (verdict.data_status != Status.OK, verdict.data_status),
         (~rich, Status.NOT_EXCITED),
-        (wrong, Status.UNEXPLAINED),
+        (contradicted, Status.UNEXPLAINED),
         (verdict.status != Status.OK, verdict.status),
         (resonant, Status.RESONANT),
     )
+
     K, Pi, Gamma = K * of_u[:, None] / of_x, Pi * of_x[:, None] / of_w, Gamma * of_u[:, None] / of_w
-    plant = A * of_x[:, None] / of_x, B * of_x[:, None] / of_u, C * of_e[:, None] / of_x, D * of_e[:, None] / of_u
-    input_names, exo_names = first.input_names[:inputs], first.input_names[inputs:]
+    plant, exo_gain = rescale_system(plant, of_x, of_u, of_e), Gamma - K @ Pi
+    input_names, exo_names = labels.input_names[:inputs], labels.input_names[inputs:]
     design = StaticRegulator(
         status,
-        controller=static_system(jnp.hstack([K, Gamma - K @ Pi]), first.dt, first.state_names + exo_names, input_names),
-        plant=StateSpace(*plant, first.dt, input_names=input_names, output_names=first.output_names),
-        closed_loop=plant[0] + plant[1] @ K,
+        controller=build_static(xp.hstack([K, exo_gain]), labels.dt, labels.state_names + exo_names, input_names),
+        plant=unchecked_system(plant, labels.dt, input_names, labels.output_names),
+        closed_loop=plant.A + plant.B @ K,
         stages=(),
-        recipe=StateDefinition(first, layout, (), jnp.zeros((0, 0), dtype)),
+        recipe=StateDefinition(labels, layout, (), xp.zeros((0, 0), dtype)),
         state_gain=K,
-        exo_gain=Gamma - K @ Pi,
+        exo_gain=exo_gain,
         Pi=Pi,
         Gamma=Gamma,
         S=S,

@@ -3,8 +3,17 @@
 from ._compress import Compressed, compress, mode_basis, remove_leading, with_ridge
 from ._delay import MOST_DELAY, delay_inputs, delay_records
 from ._faults import Fault, mark_faults
-from ._lag import CLIFF, LagProfile, falls_short, host_factor, lag_too_short, longest_lag, probe_layout, profile_lags
-from ._layout import Layout, before_blow_up, growth_floor
+from ._lag import (
+    LagProfile,
+    exact_residual,
+    falls_short,
+    host_factor,
+    lag_too_short,
+    longest_lag,
+    probe_layout,
+    profile_lags,
+)
+from ._layout import FREE_GROWTH, Layout, before_blow_up, growth_floor
 from ._record import Record, Records, as_records, as_signal
 from ._regress import at_rounding_level, regress, rounding_level
 from ._rest import add_rest, find_moves, starts_at_rest
@@ -14,7 +23,7 @@ from ._spectrum import input_spectrum
 from ._stack import chance_limit, factor_columns, within_budget
 
 __all__ = [
-    "CLIFF",
+    "FREE_GROWTH",
     "MOST_DELAY",
     "Compressed",
     "Fault",
@@ -32,6 +41,7 @@ __all__ = [
     "compress",
     "delay_inputs",
     "delay_records",
+    "exact_residual",
     "factor_columns",
     "falls_short",
     "find_good",

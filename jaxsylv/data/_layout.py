@@ -19,7 +19,7 @@ from ._screened import ScreenedRecord
 # Growth of the outputs over the second half of an experiment, beyond that of the inputs, that counts as blowing up.
 _BLOW_UP = 30.0
 # Rows keep their full weight up to this growth: two digits on clean data, for many more useful rows on noisy data.
-_FREE_GROWTH = 100.0
+FREE_GROWTH = 100.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -196,7 +196,7 @@ def growth_floor(experiments: Sequence[Any], inputs: int) -> Any:
         blown = blown | (xp.max(growth[inputs:]) > _BLOW_UP * xp.max(growth[:inputs]))
         starts.append(xp.where(middle > 0, middle / growth, xp.inf))
     start = xp.min(xp.stack(starts), axis=0)
-    return xp.where(blown & (xp.arange(len(start)) >= inputs), _FREE_GROWTH * start, xp.inf)
+    return xp.where(blown & (xp.arange(len(start)) >= inputs), FREE_GROWTH * start, xp.inf)
 
 
 def before_blow_up(records: Sequence[Record], layout: Layout, growth: float = 1e7) -> list[Record] | None:
@@ -209,6 +209,6 @@ def before_blow_up(records: Sequence[Record], layout: Layout, growth: float = 1e
     if not np.isfinite(floor).any():
         return None
     beyond = [
-        np.append(np.max(np.abs(signals) / floor, axis=1) > growth / _FREE_GROWTH, True) for signals in experiments
+        np.append(np.max(np.abs(signals) / floor, axis=1) > growth / FREE_GROWTH, True) for signals in experiments
     ]
     return [record.window(0, max(int(np.argmax(late)), 2)) for record, late in zip(records, beyond, strict=True)]

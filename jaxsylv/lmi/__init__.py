@@ -1,6 +1,6 @@
 """Gains from linear matrix inequalities, through cvxpylayers, and from the Riccati equation with the same optimum."""
 
-from ._gain import METHODS, optimal_gain
+from ._gain import METHODS, compiled_step, optimal_gain
 from ._robust import robust_gain
 
-__all__ = ["METHODS", "optimal_gain", "robust_gain"]
+__all__ = ["METHODS", "compiled_step", "optimal_gain", "robust_gain"]

@@ -1,8 +1,11 @@
 """The stabilising gain: one optimum, by an LMI or by its Riccati equation."""
 
+import contextlib
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,8 +16,13 @@ from jaxsylv.core import (
     Matrix,
     cholesky,
     epsilon,
+    held_fixed,
     is_stable,
+    is_transformed,
+    kernel,
     lq_gain,
+    namespace,
+    on_host,
     riccati_residual,
     settle,
     solve_riccati,
@@ -24,10 +32,26 @@ from jaxsylv.core import (
 
 from ._layer import Layer, import_cvxpy
 
+Answer = TypeVar("Answer")
+
 METHODS = ("riccati", "lmi")
 MAX_LMI_STATES = 60
 # The optimum can span twelve orders of magnitude, and a rough solve is trusted with this many.
 _REACH, _ROUGH_SOLVES = 1e3, 8
+
+
+def compiled_step(function: Callable[..., Answer]) -> Callable[..., Answer]:
+    """A step of a portable kernel that only JAX can run. NumPy arguments are run compiled, and give NumPy results."""
+    compiled = kernel(function)
+
+    @functools.wraps(function)
+    def dispatch(*arguments: Any) -> Answer:
+        if namespace(arguments) is not np:
+            return function(*arguments)
+        with jax.ensure_compile_time_eval() if is_transformed() else contextlib.nullcontext():
+            return on_host(compiled(*arguments))
+
+    return dispatch
 
 
 def check_size(states: int) -> None:
@@ -99,6 +123,7 @@ def _estimate_optimum(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
     return lax.while_loop(lambda state: ~state[1] & (state[2] < _ROUGH_SOLVES), improve, (start, ready, 0))[0]
 
 
+@compiled_step
 def _solve_lmi(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
     """The LMI's optimum. Rough solves find coordinates in which it is near the identity; a precise one finishes."""
     return _solve_near(_estimate_optimum(*lax.stop_gradient((A, B, Q, R))), A, B, Q, R, precise=True)[0]
@@ -116,5 +141,5 @@ def optimal_gain(
     K = lq_gain(A, B, R, X)
     verified = is_stable(A + B @ K)
     if method == "lmi":
-        verified &= lax.stop_gradient(riccati_residual(A, B, Q, R, X)) < epsilon(A) ** 0.25
+        verified &= held_fixed(riccati_residual(A, B, Q, R, X)) < epsilon(A) ** 0.25
     return K, verified

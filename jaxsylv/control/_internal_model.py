@@ -1,0 +1,181 @@
+"""From compressed data to a regulator: fit the plant, stabilise it, and forward through the internal model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxsylv.core import Matrix, Status, epsilon, first_failure, held_fixed, namespace, portable, replace, solve_each
+from jaxsylv.data import Compressed
+from jaxsylv.lmi import optimal_gain
+from jaxsylv.systems import Matrices, unchecked_system
+
+from ._error_state import shift_register
+from ._forwarding import Block, Settings, Stage, Verdict, conclude, forward, holds, joined, sensitivity
+from ._relation import Relation, check_if, relate
+from ._results import Regulator, StateDefinition, rescale_system
+
+
+class _Fit(NamedTuple):
+    """A plant from `u` to `e` in scaled units, on the state that is fed back, and the relations that it is made of."""
+
+    plant: Matrices
+    blocks: list[Block]
+
+
+@portable
+def design_regulator(
+    data: Compressed,
+    recipe: StateDefinition,
+    feedthrough: bool,
+    cautious: bool,
+    frequencies: Array,
+    inner: Array,
+    settings: Settings,
+) -> tuple[Regulator, Relation]:
+    """The regulator, and the relation with the worst misfit.
+
+    Args:
+        feedthrough: Whether the plant is taken to have any.
+        cautious: Whether the gain is to allow for feedthrough all the same, as a certificate must if that is a guess.
+        frequencies: The exosystem's eigenvalues, without their conjugates.
+        inner: The decay rate of the internal model's poles.
+    """
+    fit = _fit_plant(data, recipe, feedthrough or cautious)
+    (A, B, C, D), (Q, R) = fit.plant, _weigh_state(data, recipe, settings)
+    K, plant_verified = optimal_gain(A, B, Q, R, settings.decay, settings.method)
+    plant_holds = plant_verified & holds(sensitivity(A, B, K, fit.blocks), fit.blocks)
+    closed = Matrices(A + B @ K, B, C + D @ K, D)
+    Phi, Psi = recipe.Phi, recipe.Psi
+    stage, verified, _ = forward(closed.A, B, Phi, Psi @ closed.C, Psi @ D, None, R, inner, settings.method)
+
+    whole, blocks = _append_internal_model(fit.plant, recipe), [_extend_block(each, recipe) for each in fit.blocks]
+    verdict = conclude(*whole, joined(K, stage), blocks, data, settings, [plant_verified, verified])
+    # A signal that S lacks shows in the errors as a mode on the unit circle that no input reaches.
+    stray = False if recipe.layout.states else check_if(~plant_holds, _is_marginal, A, B, Q, R)
+    status = first_failure(
+        (verdict.data_status != Status.OK, verdict.data_status),
+        (verdict.status == Status.BOUND_CONTRADICTED, verdict.status),
+        (stray, Status.UNEXPLAINED),
+        (plant_holds & _resonates(closed, frequencies), Status.RESONANT),
+        (verdict.failed & plant_holds, Status.TOO_SENSITIVE),
+        (verdict.status != Status.OK, verdict.status),
+    )
+    plant = _fit_plant(data, recipe, False).plant if cautious and not feedthrough else fit.plant
+    stages = (Stage(A[:, :0], K), stage) if settings.bound is None else ()
+    return _report(status, plant, stages, verdict, data.scale, recipe), verdict.worst
+
+
+def _fit_plant(data: Compressed, recipe: StateDefinition, feedthrough: bool) -> _Fit:
+    """Regress the next states, if any, and the errors. The latter use the present input only with `feedthrough`."""
+    xp, layout, columns, dtype = namespace(data), recipe.layout, np.array(recipe.columns), data.factor.dtype
+    size, every = len(columns), np.arange(layout.targets)
+    if layout.states:
+        into = np.eye(size, layout.targets, dtype=dtype)
+    else:
+        shift, of_input, into = (each.astype(dtype) for each in shift_register(layout, columns))
+
+    def fit_block(targets: np.ndarray, inputs: int) -> Block:
+        regressors = np.r_[columns, layout.states + np.arange(inputs)]
+        relation = relate(data, regressors, layout.regressors + targets, inputs)
+        return Block(relation, into[:, targets], np.eye(len(regressors), size + layout.inputs, dtype=dtype), targets)
+
+    with_input, without = np.split(every, [layout.targets if feedthrough else layout.states])
+    blocks = [fit_block(*each) for each in ((with_input, layout.inputs), (without, 0)) if len(each[0])]
+    rows = xp.vstack([each.relation.matrix @ each.out_of for each in blocks])
+    if not layout.states:
+        rows = xp.vstack([np.hstack([shift, of_input]) + into @ rows, rows])
+    return _Fit(Matrices.from_block(rows, size), blocks)
+
+
+def _weigh_state(data: Compressed, recipe: StateDefinition, settings: Settings) -> tuple[Matrix, Matrix]:
+    """`(Q, R)` for the state that is fed back."""
+    layout, inputs = recipe.layout, np.arange(recipe.layout.inputs)
+    channel, delay = (index[np.array(recipe.columns)] for index in layout.columns)
+    if layout.states:
+        return settings.weights(data, channel, inputs)
+    on_errors, R = settings.weights(data, layout.inputs + np.arange(layout.outputs), inputs)
+    # Past inputs were charged for when they were applied, so they get only a light weight.
+    return _join_diagonally(1e-3 * R, on_errors)[channel][:, channel] * (delay[:, None] == delay), R
+
+
+def _join_diagonally(first: Matrix, second: Matrix) -> Matrix:
+    xp = namespace(first, second)
+    return xp.pad(first, (0, len(second))) + xp.pad(second, (len(first), 0))
+
+
+def _append_internal_model(plant: Matrices, recipe: StateDefinition) -> tuple[Matrix, Matrix]:
+    """`(A, B)` of the plant whose errors drive `ξ₊ = Φ ξ + Ψ e`."""
+    xp, Phi, Psi = namespace(plant), recipe.Phi, recipe.Psi
+    A = xp.block([[plant.A, xp.zeros((len(plant.A), len(Phi)), Phi.dtype)], [Psi @ plant.C, Phi]])
+    return A, xp.vstack([plant.B, Psi @ plant.D])
+
+
+def _extend_block(block: Block, recipe: StateDefinition) -> Block:
+    """The place of a relation in that longer plant."""
+    layout, Psi = recipe.layout, recipe.Psi
+    errors = np.eye(layout.outputs, layout.targets, layout.states, dtype=Psi.dtype)[:, block.targets]
+    into = namespace(Psi).vstack([block.into, Psi @ errors])
+    return block._replace(into=into, out_of=np.insert(block.out_of, [len(block.into)] * len(Psi), 0, axis=1))
+
+
+def _resonates(system: Matrices, frequencies: Array) -> Array:
+    """Whether the gain of this stable system loses rank at one of the frequencies."""
+    xp, (A, B, C, D) = namespace(system), held_fixed(system)
+
+    def solve_all(matrices: Any, right: Matrix) -> Any:
+        return solve_each(matrices, xp.broadcast_to(right, (len(frequencies), *right.shape)))
+
+    states = solve_all(frequencies[:, None, None] * xp.eye(len(A), dtype=A.dtype) - A, B)
+    gains = (C @ states + D) / xp.sum(abs(C) @ abs(states) + abs(D) + epsilon(A), axis=2, keepdims=True)
+    inverses = solve_all(gains @ gains.conj().swapaxes(1, 2), xp.eye(len(C), dtype=A.dtype))
+    return ~(abs(inverses).max() < epsilon(A) ** -0.85)
+
+
+def _is_marginal(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Array:
+    """Whether the pair can be stabilised just outside the unit circle, but not on it."""
+
+    def reaches(radius: Array) -> Array:
+        return optimal_gain(A, B, Q, R, radius, "riccati")[1]
+
+    radii: Any = np.array([1 + 1e-4, 1 - 1e-6], A.dtype)
+    outside, inside = map(reaches, radii) if namespace(A) is np else jax.vmap(reaches)(radii)
+    return outside & ~inside
+
+
+def _realise_controller(gain: Matrix, Psi: Matrix, recipe: StateDefinition) -> Matrices:
+    """The controller for a gain on the fed-back state and the internal model's. It keeps any past samples itself."""
+    xp, layout, Phi = namespace(gain), recipe.layout, recipe.Phi
+    if layout.states:
+        on_state, on_internal = xp.split(gain, [layout.states], axis=1)
+        D = xp.pad(on_state, ((0, 0), (0, layout.outputs)))
+        return Matrices(Phi, xp.pad(Psi, ((0, 0), (layout.states, 0))), on_internal, D)
+    shift, of_input, of_error = (each.astype(Phi.dtype) for each in shift_register(layout, np.array(recipe.columns)))
+    A = _join_diagonally(shift, Phi) + np.pad(of_input, ((0, len(Phi)), (0, 0))) @ gain
+    return Matrices(A, xp.vstack([of_error, Psi]), gain, xp.zeros((layout.inputs, layout.outputs), Phi.dtype))
+
+
+def _report(
+    status: Array, plant: Matrices, stages: tuple[Stage, ...], verdict: Verdict, scale: Array, recipe: StateDefinition
+) -> Regulator:
+    """The result, in the user's units. The internal model's state has none."""
+    xp, layout, labels = namespace(plant), recipe.layout, recipe.labels
+    of_u, of_e = scale[: layout.inputs], scale[-layout.outputs :]
+    of_state = scale[layout.columns[0][np.array(recipe.columns)]]
+    units, Psi = xp.concatenate([of_state, xp.ones(len(recipe.Phi), scale.dtype)]), recipe.Psi / of_e
+    controller = _realise_controller(verdict.gain * of_u[:, None] / units, Psi, recipe)
+    A, B = _append_internal_model(plant, recipe)
+    plant = rescale_system(plant, of_state, of_u, of_e)
+    return Regulator(
+        status,
+        controller=unchecked_system(
+            controller, labels.dt, labels.state_names + labels.output_names, labels.input_names
+        ),
+        plant=unchecked_system(plant, labels.dt, labels.input_names, labels.output_names),
+        closed_loop=(A + B @ verdict.gain) * units[:, None] / units,
+        stages=tuple(stage.rescale(units, of_u[:, None]) for stage in stages),
+        recipe=replace(recipe, Psi=Psi),
+        lag=None,
+        **verdict.evidence,
+    )
