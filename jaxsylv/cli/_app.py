@@ -62,7 +62,7 @@ def _shared(
     ],
     inputs: Annotated[Text, Option(help="Input columns: names or numbers from 1, comma-separated.")] = None,
     outputs: Annotated[
-        Text, Option("--outputs", "--errors", help="Output columns; for a regulator, the errors.")
+        Text, Option("--outputs", "--errors", help="Output columns; for a regulator, these or the errors.")
     ] = None,
     states: Annotated[Text, Option(help="State columns.")] = None,
     time: Annotated[Text, Option(help="The time column. By default, the log's own time is found.")] = None,
@@ -184,12 +184,19 @@ def stabilise(
     """Design a stabilising state feedback."""
 
 
-@_command("_controllers")
+@_command("_regulator")
 def regulate(
     frequencies: ExoFrequencies = None,
     constant: Constant = False,
     ramp: Ramp = False,
     hz: Hertz = False,
+    settling_time: Annotated[
+        float | None, Option(help="How soon to follow a setpoint step to 5%. By default, sooner than the plant does.")
+    ] = None,
+    order: Annotated[int | None, Option(help="The order of the model to design on. Proposed by default.")] = None,
+    delay: Delay = None,
+    feedthrough: Feedthrough = None,
+    screen: Screen = True,
     decay: Decay = None,
     lag: Lag = None,
     state_weight: Weight = None,
@@ -204,7 +211,7 @@ def regulate(
     bias: Bias = None,
     origin: Origin = None,
 ) -> None:
-    """Design a regulator that drives the errors to zero."""
+    """Design a regulator that makes the outputs follow their setpoints. The log needs no setpoint or error column."""
 
 
 @_command("_observer")

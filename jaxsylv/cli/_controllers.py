@@ -1,4 +1,4 @@
-"""`jaxsylv stabilise` and `jaxsylv regulate`."""
+"""`jaxsylv stabilise`, and what it shares with the other commands that design."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from jaxsylv import control, plots
 from jaxsylv.core import InputError
 from jaxsylv.data import Record
 from jaxsylv.io import encode, write_c
-from jaxsylv.systems import Deployment, StateSpace, deploy
+from jaxsylv.systems import Deployment, deploy
 
 from ._session import Session, describe_data, listing, numbers
 
@@ -64,7 +64,7 @@ def describe_loop(design: Any, deployed: Deployment) -> tuple[list[tuple[str, st
     return rows, {"convention": convention, "margins": dataclasses.asdict(margins), "deployment": entries}
 
 
-def _shared(
+def parse_design_options(
     dt: float,
     frequencies: str | None,
     constant: bool,
@@ -94,18 +94,18 @@ def _shared(
     return options | {"S": S, "noise_bound": None if size is None else control.NoiseBound(size, kind=kind)}
 
 
-def _horizon(design: control.Design) -> int:
+def choose_horizon(design: control.Design) -> int:
     """Samples enough for the slowest mode to fall to 1%."""
     return int(np.clip(np.log(0.01) / np.log(np.clip(np.abs(design.poles()).max(), 0.1, 0.9999)), 30, 5000))
 
 
-def _finish(
+def finish_design(
     session: Session,
     records: list[Record],
     design: Any,
     rows: list[Any],
     entries: dict[str, Any],
-    response: Callable[[Deployment], Any],
+    figures: Callable[[Deployment], dict[str, Any]],
     export: Export,
 ) -> None:
     deployed = export.deploy(design)
@@ -118,7 +118,9 @@ def _finish(
         else f"every plant within the noise bound is stabilised (margin {float(design.margin):.2g})"
     )
     rows = [line, *rows, *loop_rows]
-    rows += [("poles", f"{listing(poles)} (predicted closed loop; radius {np.abs(poles).max():.4g})")]
+    rows += [
+        ("poles", f"{listing(poles[np.abs(poles) > 1e-9])} (predicted closed loop; radius {np.abs(poles).max():.4g})")
+    ]
     rows += [("residual", f"{float(design.residual):.2g}"), ("certificate", verdict)]
     summary |= entries | loop_entries
     summary |= {
@@ -131,13 +133,13 @@ def _finish(
     session.finish(
         rows,
         summary,
-        {"poles": lambda: plots.poles(design), "response": lambda: response(deployed)},
+        {"poles": lambda: plots.poles(design), **figures(deployed)},
         export.encode("controller", design, deployed),
     )
 
 
 def _design_feedback(records: list[Record], sizes: str | None, poles: str | None, options: dict[str, Any]) -> Any:
-    arguments = _shared(records[0].dt, **options)
+    arguments = parse_design_options(records[0].dt, **options)
     if poles is not None:
         others = ("decay", "state_weight", "input_weight", "method", "noise_std", "noise_amplitude")
         given = [name for name in others if options[name] is not None] + ["sizes"] * (sizes is not None)
@@ -159,7 +161,7 @@ def stabilise(session: Session, sizes: str | None, poles: str | None, **options:
 
     def response(deployed: Deployment) -> Any:
         start = np.std(np.asarray(first.x)[:20], axis=0)
-        x, u = deployed.simulate_loop(design.plant, samples=_horizon(design), x0=start)
+        x, u = deployed.simulate_loop(design.plant, samples=choose_horizon(design), x0=start)
         return plots.signals(
             [(x, first.state_names), (u, first.input_names)],
             first.dt,
@@ -174,41 +176,12 @@ def stabilise(session: Session, sizes: str | None, poles: str | None, **options:
         )
         for name, row in zip(first.input_names, gain, strict=True)
     ]
-    _finish(session, records, design, rows, {"gain": gain}, response, export)
-
-
-def regulate(session: Session, **options: Any) -> None:
-    """Design a dynamic regulator."""
-    if not (options["frequencies"] or options["constant"] or options["ramp"]):
-        raise InputError("Say which signals to follow and reject, with --constant, --ramp or --frequencies.")
-    records, export = session.read(), Export.take(options)
-    first, arguments = records[0], _shared(records[0].dt, **options)
-    design, S = control.regulate(records, **arguments), arguments["S"]
-
-    def response(deployed: Deployment) -> Any:
-        exosystem = StateSpace(S, np.zeros((len(S), 1)), np.ones((len(design.plant.C), len(S))))
-        reference = np.asarray(exosystem.simulate(np.zeros(2 * _horizon(design)), np.ones(len(S))))
-        y, u = deployed.simulate_loop(design.plant, reference)
-        e = np.asarray(y) - reference
-        groups = [
-            (
-                np.column_stack([reference[:, 0], e + reference]),
-                ("reference", *(f"output of {name}" for name in first.output_names)),
-            )
-        ]
-        return plots.signals(
-            [*groups, (e, first.output_names), (u, first.input_names)],
-            first.dt,
-            title="Predicted closed loop, following a reference",
-        )
-
-    controller = design.controller
-    rows = [
-        (
-            "controller",
-            f"order {controller.order}, from {', '.join(controller.input_names)} to "
-            f"{', '.join(controller.output_names)}",
-        )
-    ]
-    rows += [] if design.lag is None else [("lag", str(design.lag[0]))]
-    _finish(session, records, design, rows, {"order": controller.order, "lag": design.lag, "S": S}, response, export)
+    finish_design(
+        session,
+        records,
+        design,
+        rows,
+        {"gain": gain},
+        lambda deployed: {"response": lambda: response(deployed)},
+        export,
+    )

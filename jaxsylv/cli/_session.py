@@ -29,6 +29,7 @@ from ._cache import use_compilation_cache as _use_compilation_cache
 _CONTROLLERS = [f"{stem}.{suffix}" for stem in ("controller", "observer") for suffix in ("npz", "mat", "c")]
 _RESULTS = ("summary.json", "model.npz", "model.mat", *_CONTROLLERS, "samples.npz")
 _PLOTS = (
+    "sensitivity",
     "step",
     "residuals",
     "bode",
@@ -45,6 +46,7 @@ _PLOTS = (
 # The library's advice names its arguments. Here it should name the options.
 _OPTIONS = (
     (r"refine=False", "--no-refine"),
+    (r"\bsettling_time\b", "--settling-time"),
     (r"screen=False", "--no-screen"),
     (r"feedthrough=True", "--feedthrough"),
     (r"\bdc_gain\b", "--dc-gain"),

@@ -1,6 +1,7 @@
 """Stabilising gains and output regulators from data."""
 
 from ._bound import NoiseBound
+from ._estimated import EstimatedRegulator
 from ._exosystem import exosystem
 from ._margins import Margins
 from ._observe import Observer, observe
@@ -12,6 +13,7 @@ from ._static import regulate_static
 
 __all__ = [
     "Design",
+    "EstimatedRegulator",
     "Margins",
     "NoiseBound",
     "Observer",

@@ -1,11 +1,15 @@
-"""The dynamic output regulator."""
+"""The dynamic output regulator: which route a record takes."""
 
 from typing import Any
 
-from jaxsylv.data import Records
+from jaxsylv.core import MAX_ORDER, InputError, as_count, as_positive, is_traced
+from jaxsylv.data import Records, check_delay
+from jaxsylv.estimation import Wishes
 
 from ._bound import NoiseBound
-from ._direct import regulate_directly
+from ._direct import check_problem, examine_record, regulate_directly
+from ._forwarding import check_settings
+from ._from_log import regulate_from_log
 from ._results import Regulator
 
 
@@ -14,6 +18,9 @@ def regulate(
     S: Any,
     decay: Any = None,
     *,
+    settling_time: float | None = None,
+    order: int | None = None,
+    delay: Any = None,
     lag: Any = None,
     state_weight: Any = None,
     input_weight: Any = None,
@@ -21,36 +28,66 @@ def regulate(
     noise_bound: NoiseBound | None = None,
     offsets: bool | None = None,
     feedthrough: bool | None = None,
+    screen: bool = True,
     throw: bool = True,
 ) -> Regulator:
-    """A controller that stabilises the plant and drives the error `record.y` to zero, whatever the exosystem's state.
+    """A controller that stabilises the plant and drives `e = output − setpoint` to zero, for all signals of `S`.
 
-    With states in the record, it feeds back `[x; e]`. Without, it feeds back `e` alone, and past inputs and errors
-    stand in for the state (Algorithm 2 of "One Equation to Rule Them All, Part II"). The exosystem is never measured.
+    `record.y` is the output as it was logged, or the error; no setpoint is needed, and the exosystem is never measured.
+
+    - From a noisy log of inputs and outputs, in open or closed loop, it is designed on an estimate as `reduce` makes
+      it, and slowed until nearly all plausible plants bear it. Its input is `e`.
+    - From a clean one, or with `lag` or `noise_bound`, past inputs and errors stand in for the state (Algorithm 2 of
+      "One Equation to Rule Them All, Part II"). Its input is `e`.
+    - With states in the record, its input is `[x; e]`.
 
     Args:
-        record: One record or a list, taken while the exosystem ran.
+        record: One record or a list, taken while the exosystem ran or was at rest.
         S: The exosystem's matrix; see `exosystem`.
-        decay: All closed-loop poles will lie inside this radius. By default the plant's need only be stable, and the
-            internal model's lie inside 0.98, or further out if the frequencies are close together.
-        lag: For error feedback, how many past samples to keep; chosen and checked from the data when left out. Or an
-            earlier result's `lag`, which has one number for the inputs and one for each error.
-        state_weight: `Q`: on the states, or for error feedback on each past sample of the errors.
+        decay: All closed-loop poles will lie inside this radius. In the paper's designs, by default, the plant's need
+            only be stable, and the internal model's lie inside 0.98, or further out for close frequencies.
+        settling_time: How soon a setpoint step is to be followed to 5%, in the unit of `dt`. From a noisy log the
+            default is about half of what the plant takes. For the paper's designs it sets `decay`.
+        order, delay, screen: For the estimate, as in `reduce`. Giving an order or a delay asks for that route; unlike
+            in `reduce`, dead time is looked for even if the order is given.
+        lag: For Algorithm 2, how many past samples to keep. Or an earlier result's `lag`, which has one number for the
+            inputs and one for each error.
+        state_weight: `Q`: on the states, or without states on the errors.
         feedthrough: Whether the inputs act on the errors within the same sample. By default they may, unless the
             record was taken under feedback, where that term would absorb the controller.
 
     The other arguments are those of `stabilise`.
     """
-    return regulate_directly(
-        record,
-        S,
-        decay,
-        lag=lag,
-        state_weight=state_weight,
-        input_weight=input_weight,
-        method=method,
-        noise_bound=noise_bound,
-        offsets=offsets,
-        feedthrough=feedthrough,
-        throw=throw,
-    )
+    records, exo = check_problem(record, S)
+    first, asked = records[0], order is not None or delay is not None
+    settling_time = None if settling_time is None else as_positive(settling_time, "settling_time")
+    has_choice = first.x is None and lag is None and noise_bound is None and not is_traced(records)
+    if asked and not has_choice:
+        raise InputError(
+            "order and delay are for a design on an estimate, which takes a concrete record of inputs and outputs, and "
+            "no lag or noise_bound. Under jit or vmap, use the refit of an earlier design."
+        )
+    search = examine_record(records, S, offsets, feedthrough) if has_choice and not asked else None
+    if asked or (search is not None and not search.clean):
+        settings = check_settings(
+            first.u.dtype,
+            len(first.output_names),
+            len(first.input_names),
+            decay,
+            state_weight,
+            input_weight,
+            method,
+            None,
+        )
+        order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
+        wishes = Wishes(
+            order, check_delay("auto" if delay is None else delay, first), feedthrough, offsets=offsets is not False
+        )
+        return regulate_from_log(records, exo, settings, wishes, settling_time, screen, throw)
+    if settling_time is not None:
+        if decay is not None:
+            raise InputError("For this record, settling_time and decay both set the poles' radius. Leave one out.")
+        decay = 0.05 ** (first.dt / settling_time)
+    options: dict[str, Any] = {"state_weight": state_weight, "input_weight": input_weight, "lag": lag, "throw": throw}
+    options |= {"method": method, "noise_bound": noise_bound, "offsets": offsets, "feedthrough": feedthrough}
+    return regulate_directly(records, S, decay, search=search, **options)

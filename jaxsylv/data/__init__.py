@@ -1,7 +1,8 @@
 """Records, their lagged data matrices, compression, and the choice of lag."""
 
+from ._again import check_alike, screen_again
 from ._compress import Compressed, compress, mode_basis, remove_leading, with_ridge
-from ._delay import MOST_DELAY, delay_inputs, delay_records
+from ._delay import MOST_DELAY, check_delay, delay_inputs, delay_records
 from ._faults import Fault, mark_faults
 from ._lag import (
     LagProfile,
@@ -38,6 +39,8 @@ __all__ = [
     "at_rounding_level",
     "before_blow_up",
     "chance_limit",
+    "check_alike",
+    "check_delay",
     "compress",
     "delay_inputs",
     "delay_records",
@@ -61,6 +64,7 @@ __all__ = [
     "regress",
     "remove_leading",
     "rounding_level",
+    "screen_again",
     "screen_records",
     "starts_at_rest",
     "with_ridge",

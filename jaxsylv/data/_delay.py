@@ -7,13 +7,28 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxsylv.core import DataError, is_traced, namespace, on_host, replace
+from jaxsylv.core import DataError, InputError, as_count, is_traced, namespace, on_host, replace
 
 from ._record import Record
 from ._stack import Stack, chance_limit, factor_columns
 
 MOST_DELAY = 1000
 _WINDOW = 8
+
+
+def check_delay(delay: Any, record: Record) -> tuple[int, ...] | str | None:
+    """A user's `delay` as samples for each input, `"auto"` or `None`."""
+    inputs = len(record.input_names)
+    if delay is None:
+        return None
+    if isinstance(delay, str):
+        if delay != "auto":
+            raise InputError(f'delay must be "auto", or samples for each input, not {delay!r}.')
+        return delay
+    listed = list(delay) if np.ndim(delay) else [delay] * inputs
+    if len(listed) != inputs:
+        raise InputError(f"delay has {len(listed)} entries for {inputs} inputs. Give one number, or one for each.")
+    return tuple(as_count(each, "delay, in samples,", 0, MOST_DELAY) for each in listed)
 
 
 def delay_inputs(u: Any, delay: Sequence[int]) -> Any:

@@ -69,8 +69,8 @@ class Screening:
         if self.feedback.controlled:
             words.append(
                 f"The log was taken under feedback: {self._name(self.feedback.controlled)} reacts to the outputs' "
-                "disturbance. Its feedthrough is taken as zero, since that would absorb the controller. (Read noise on a "
-                "smooth input looks alike. If the loop was open and the plant has feedthrough, pass feedthrough=True.)"
+                "disturbance. Its feedthrough is taken as zero, since that would absorb the controller. (Read noise "
+                "on a smooth input looks alike. For an open-loop plant with feedthrough, pass feedthrough=True.)"
             )
         if self.feedback.doubtful:
             words.append(

@@ -12,7 +12,7 @@ import numpy as np
 from jaxsylv.core import complex_type
 from jaxsylv.systems import Matrices
 
-from ._criterion import run_predictor
+from ._criterion import restrict, run_predictor
 from ._evidence import measure_correlation_time
 from ._problem import Anchor, Problem
 
@@ -52,10 +52,10 @@ def drop_anchor(problem: Problem, models: Sequence[Matrices]) -> Anchor:
 
 
 def _simulate_errors(problem: Problem, model: Matrices) -> list[np.ndarray]:
-    """Each experiment's errors about their mean, and zero at bad samples."""
+    """Each experiment's errors less their offsets, and zero at bad samples."""
     plain = np.eye(len(model.C), dtype=model.C.dtype)[None]
     runs = [run_predictor(problem, model, plain, each) for each in problem.experiments]
-    return [(run.error - run.error.mean(axis=1, keepdims=True)) * run.experiment.good for run in runs]
+    return [restrict(problem, run.experiment, run.error) for run in runs]
 
 
 def _smooth_spectrum(signals: Sequence[np.ndarray], angles: np.ndarray) -> np.ndarray:

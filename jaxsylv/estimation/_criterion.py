@@ -45,7 +45,9 @@ class Run(NamedTuple):
     error: Float[AnyArray, "outputs time"]
 
 
-def linearise(problem: Problem, predictor: Matrices, whitener: Taps) -> Linearisation:
+def linearise(
+    problem: Problem, predictor: Matrices, whitener: Taps, information: Matrix | None = None
+) -> Linearisation:
     """The criterion, in units of χ², for the errors `v = y − ŷ` of `N` usable samples:
 
         prediction:  N log det cov(W(q) v) + slowness, with the monic `W` of degree `noise_order` that minimises it
@@ -54,20 +56,26 @@ def linearise(problem: Problem, predictor: Matrices, whitener: Taps) -> Linearis
     The first is the Gaussian likelihood under an autoregressive disturbance, and is consistent under feedback. The
     second is the published fit score. For `slowness` see `_penalise_slowness`, and for the last term `drop_anchor`.
     Initial states and offsets are fitted too, by least squares under the `whitener` of an earlier, nearby predictor.
+
+    If the `information` is given, only the cost and the slope are computed, which takes a third of the time.
     """
     xp = namespace(problem, predictor)
     runs = [run_predictor(problem, predictor, whitener, each) for each in problem.experiments]
     lagged = [lag_errors(problem, run) for run in runs]
     whitener, cost = _fit_disturbance(problem, lagged)
-    gram = sum(_condense_run(problem, predictor, whitener, *each) for each in zip(runs, lagged, strict=True))
-    gram = _eliminate(gram, whitener[1:].size)
+    if information is None:
+        gram = sum(_condense_run(problem, predictor, whitener, *each) for each in zip(runs, lagged, strict=True))
+        gram = _eliminate(gram, whitener[1:].size)
+        slope, curvature = gram[:-1, -1], gram[:-1, :-1]
+    else:
+        slope, curvature = sum(_trace_back(problem, predictor, whitener, run) for run in runs), 0
     if problem.anchor is not None:
         pull = _pull_to_anchor(problem, predictor)
-        gram, cost = gram + pull, cost + pull[-1, -1]
-    slowness, gradient = _penalise_slowness(problem, predictor)
-    information = gram[:-1, :-1] + xp.outer(gradient, gradient) / slowness
+        cost, slope, curvature = cost + pull[-1, -1], slope + pull[:-1, -1], curvature + pull[:-1, :-1]
+    slowness, gradient, bend = _penalise_slowness(problem, predictor)
+    information = curvature + bend if information is None else information
     offsets = xp.stack([_average(run.error, run.experiment.good) for run in runs])
-    return Linearisation(cost + slowness, gram[:-1, -1] - gradient / 2, information, whitener, offsets)
+    return Linearisation(cost + slowness, slope - gradient / 2, information, whitener, offsets)
 
 
 def run_predictor(problem: Problem, predictor: Matrices, whitener: Taps, experiment: Experiment) -> Run:
@@ -97,9 +105,12 @@ def _average(signals: Signals, counted: Any) -> AnyArray:
 
 
 def restrict(problem: Problem, experiment: Experiment, signals: Signals) -> Signals:
-    """Whitened signals with their offsets removed, and zero where they do not count."""
+    """Whitened signals with their offsets, or hidden signals, removed, and zero where they do not count."""
     usable = problem.usable(experiment)
-    if problem.choices.offsets:
+    if experiment.hidden is not None:
+        basis = experiment.hidden[:, problem.choices.noise_order :] * usable
+        signals = signals - (signals @ basis.T) @ solve(_with_ridge(basis @ basis.T), basis)
+    elif problem.choices.offsets:
         signals = signals - _average(signals, usable)[..., None]
     return signals if namespace(usable) is np and usable.all() else signals * usable
 
@@ -153,6 +164,18 @@ def differentiate(problem: Problem, predictor: Matrices, run: Run) -> Float[AnyA
     return stack_sensitivities(through_state, states, experiment.u, problem.choices)
 
 
+def _trace_back(problem: Problem, predictor: Matrices, whitener: Taps, run: Run) -> AnyArray:
+    """The slope, without the derivative of `ŷ`: the whitened errors are sent back through the adjoint system."""
+    xp, (F, G, C, D), experiment = namespace(problem, predictor), predictor, run.experiment
+    identity, order = xp.eye(len(F), dtype=F.dtype), len(whitener) - 1
+    white = xp.pad(restrict(problem, experiment, whiten(whitener, run.error)), ((0, 0), (order, order)))
+    weighted = whiten(whitener[::-1].mT, white)
+    costates = forced_response(F.T, C.T, identity, weighted[None, :, ::-1])[0, :, ::-1]
+    signals = xp.vstack([run.drive, experiment.y - run.error - D @ experiment.u])
+    of_C = weighted @ forced_response(F, G, identity, run.drive[None], run.start)[0].T if len(C) > 1 else None
+    return stack_parameters(signals @ costates.T, of_C, experiment.u @ weighted.T, problem.choices)
+
+
 def _condense_run(problem: Problem, predictor: Matrices, whitener: Taps, run: Run, lagged: AnyArray) -> Matrix:
     """The Gram matrix of the whitened `[derivative for W, for the predictor, error]`, less the initial state's part."""
     xp, outputs = namespace(problem, predictor), len(run.error)
@@ -175,15 +198,16 @@ def _pull_to_anchor(problem: Problem, predictor: Matrices) -> Matrix:
     return _gram(columns.real) + _gram(columns.imag)
 
 
-def _penalise_slowness(problem: Problem, predictor: Matrices) -> tuple[AnyArray, AnyArray]:
-    """`Σ ‖Fᵏ‖² / N`, and its gradient. That is about half the time constants over the record's length.
+def _penalise_slowness(problem: Problem, predictor: Matrices) -> tuple[AnyArray, AnyArray, Matrix]:
+    """`6 log(1 + 20 Σ ‖Fᵏ‖² / N)`, its gradient, and half its curvature. The sum is about half the time constants.
 
-    It is under one unit of χ² for any mode that the record can show, and grows without bound at the unit circle. So it
-    keeps the predictor stable without a wall, at which the answer would hang on rounding.
+    It is next to nothing for a mode that dies out within a tenth of the record. One that lasts as long as the record
+    could be mere drift, and costs 14, about the charge for a further state. At the unit circle it grows without bound,
+    so it keeps the predictor stable without a wall, at which the answer would hang on rounding.
     """
     xp, (F, G, C, D) = namespace(problem, predictor), predictor
     reach, observe = solve_stein_pair(F)
     rows = xp.asarray(problem.rows, F.dtype)
-    of_L = 2 * observe @ F @ reach @ C.T
-    gradient = stack_parameters(xp.vstack([0 * G.T, of_L.T]), 0 * C, 0 * D.T, problem.choices)
-    return xp.trace(reach) / rows, gradient / rows
+    slowness, of_L = 20 * xp.trace(reach) / rows, 40 * observe @ F @ reach @ C.T / rows
+    rate = stack_parameters(xp.vstack([0 * G.T, of_L.T]), 0 * C, 0 * D.T, problem.choices) / (1 + slowness)
+    return 6 * xp.log1p(slowness), 6 * rate, 3 * (1 + 2 / slowness) * xp.outer(rate, rate)

@@ -11,9 +11,9 @@ from jaxsylv.core import AnyArray, Matrix, Status, choose, first_failure, is_sta
 from jaxsylv.data import Record
 from jaxsylv.systems import Matrices
 
-from ._criterion import Taps, restrict, run_predictor, whiten
-from ._evidence import factor_covariance, weigh_inputs
-from ._fit import Fit, begin, improve
+from ._criterion import Taps, linearise, restrict, run_predictor, whiten
+from ._evidence import factor_covariance
+from ._fit import Fit, begin, track
 from ._parameters import move, to_plant
 from ._problem import Anchor, Choices, Problem, Scales, pose_problem
 
@@ -33,6 +33,7 @@ class Estimate(eqx.Module):
 
     Attributes:
         predictor, dc_gain, anchor: In standard `units`.
+        information: That of the record, whose inputs had this `motion`.
         root: A square root of the covariance of the predictor's parameters, widened.
         widening: See `Residuals.widening`.
         settles: Whether the model comes to rest well within the record.
@@ -40,6 +41,8 @@ class Estimate(eqx.Module):
 
     predictor: Matrices
     whitener: Taps
+    information: Matrix
+    motion: Float[AnyArray, "2 inputs"]
     root: Matrix
     widening: Float[AnyArray, ""]
     units: Scales
@@ -50,9 +53,14 @@ class Estimate(eqx.Module):
     settles: bool = eqx.field(static=True)
 
     @property
+    def standard_plant(self) -> Matrices:
+        """The model in standard units, without its dead time."""
+        return to_plant(self.predictor)
+
+    @property
     def plant(self) -> Matrices:
-        """The model in the user's units, without its dead time."""
-        return self.restore(to_plant(self.predictor))
+        """The same in the user's units."""
+        return self.restore(self.standard_plant)
 
     def restore(self, plant: Matrices) -> Matrices:
         """A plant in standard units, or a batch of them, in the user's."""
@@ -75,6 +83,8 @@ def make_estimate(problem: Problem, fit: Fit, units: Scales, widening: Any, sett
     return Estimate(
         fit.predictor,
         fit.local.whitener,
+        fit.local.information,
+        _measure_motion(problem),
         root,
         widening,
         units,
@@ -102,18 +112,31 @@ def _find_equilibrium(problem: Problem, fit: Fit, units: Scales, settles: bool) 
     return OperatingPoint((u + shift[:inputs]) * units.u, (y + shift[inputs:]) * units.y)
 
 
+def _measure_motion(problem: Problem) -> Float[AnyArray, "2 inputs"]:
+    """The energy of each input, and of its changes."""
+    inputs = [each.u for each in problem.experiments]
+    energies = [
+        sum((u**2).sum(axis=1) for u in version) for version in (inputs, [u[:, 1:] - u[:, :-1] for u in inputs])
+    ]
+    return namespace(inputs).stack(energies)
+
+
 @portable
 def refit_estimate(estimate: Estimate, records: tuple[Record, ...], steps: int = 40) -> tuple[Estimate, AnyArray]:
     """The estimate from other records, with the same choices and starting from this one; and its status."""
-    problem = estimate.pose(records)
-    fit = improve(problem, begin(problem, estimate.predictor, estimate.whitener, 1e-8), steps, _REFIT_TOLERANCE)
-    fit = fit._replace(predictor=choose(fit.done & is_stable(fit.trial.A), fit.trial, fit.predictor))
-    xp = namespace(fit)
+    problem, xp = estimate.pose(records), namespace(estimate, records)
+    motion = _measure_motion(problem)
+    is_alike = (abs(motion - estimate.motion) < 0.25 * estimate.motion).all()
+    start = begin(problem, estimate.predictor, estimate.whitener, 1e-8)
+    fit = track(problem, start, estimate.information, is_alike, steps, _REFIT_TOLERANCE)
+    predictor = choose(fit.done & is_stable(fit.trial.A), fit.trial, fit.predictor)
     status = first_failure(
         (~xp.isfinite(fit.cost), Status.NOT_FINITE),
-        (~(weigh_inputs(fit).min() > 1e-6), Status.NOT_EXCITED),
+        (~(motion[1] > 0).all(), Status.NOT_EXCITED),
         (~(fit.promised < 10 * _REFIT_TOLERANCE * estimate.widening), Status.UNDETERMINED),
     )
+    # Compiled code that reads only the model drops this last linearisation.
+    fit = fit._replace(predictor=predictor, local=linearise(problem, predictor, fit.local.whitener))
     return make_estimate(problem, fit, estimate.units, estimate.widening, estimate.settles), status
 
 

@@ -13,6 +13,7 @@ from ._problem import Problem
 
 # In balanced coordinates and standard units, a matrix entry is hardly ever further than this from a sensible guess.
 _PRIOR_SPREAD = 0.3
+_CHEAP_STEPS = 8
 
 
 class Fit(NamedTuple):
@@ -20,12 +21,13 @@ class Fit(NamedTuple):
 
     Attributes:
         promised: The fall in the criterion that the step to `trial` should bring.
-        enough: A fall too small to be worth a step.
+        enough: A fall too small to be worth a step; 0 before the first.
     """
 
     predictor: Matrices
     local: Linearisation
     trial: Matrices
+    step: AnyArray
     damping: AnyArray
     promised: AnyArray
     enough: AnyArray
@@ -55,29 +57,62 @@ def begin(problem: Problem, start: Matrices, whitener: Taps | None = None, dampi
     )
     infinite, nothing, damped = (np.asarray(value, dtype) for value in (np.inf, 0, damping))
     local: Any = infinite, slope, information, whitener, offsets
-    state: Any = start, Linearisation(*local), start, damped, infinite, nothing, np.asarray(False)
+    state: Any = start, Linearisation(*local), start, slope, damped, infinite, nothing, np.asarray(False)
     return Fit(*state)
 
 
 def _step(task: tuple[Problem, float], fit: Fit) -> Fit:
+    """Try `fit.trial`, and keep it if it is better."""
     (problem, tolerance), xp = task, namespace(task, fit)
     tried = linearise(problem, fit.trial, fit.local.whitener)
-    better, first = (tried.cost < fit.cost) & xp.isfinite(tried.slope).all(), xp.isinf(fit.cost)
-    trust = xp.where(first, 0.5, (fit.cost - tried.cost) / fit.promised)
+    better = (tried.cost < fit.cost) & xp.isfinite(tried.slope).all()
+    trust = xp.where(xp.isinf(fit.cost), 0.5, (fit.cost - tried.cost) / fit.promised)
     eased = fit.damping * xp.where(trust > 0.75, 0.1, xp.where(trust > 0.25, 0.5, 2)).astype(fit.damping.dtype)
     damping = xp.where(better, eased, xp.maximum(10 * fit.damping, 1e-8))
-    predictor, local = choose(better, (fit.trial, tried), (fit.predictor, fit.local))
+    return _propose(problem, fit, *choose(better, (fit.trial, tried), (fit.predictor, fit.local)), damping, tolerance)
 
-    curvature = with_prior(local.information, damping)
+
+def _propose(
+    problem: Problem, fit: Fit, predictor: Matrices, local: Linearisation, damping: Any, tolerance: float
+) -> Fit:
+    """The fit at this predictor, with its next step."""
+    xp, curvature = namespace(local), with_prior(local.information, damping)
     step = keep_gain(solve(curvature, local.slope), curvature, predictor, problem.dc_gain, problem.choices)
     promised = step @ (2 * local.slope - local.information @ step)
     trial = impose_gain(move(predictor, step, problem.choices), problem.dc_gain)
     # A fit that starts next to its optimum, as a noise study's trial does, must still cover most of the way.
-    enough = xp.where(first, xp.clip(promised / 100, 1e-6 * tolerance, tolerance), fit.enough)
-    return Fit(predictor, local, trial, damping, promised, enough, ~(promised > enough))
+    enough = xp.where(fit.enough == 0, xp.clip(promised / 30, 1e-6 * tolerance, tolerance), fit.enough)
+    return Fit(predictor, local, trial, step, damping, promised, enough, ~(promised > enough))
+
+
+def _step_cheaply(task: tuple[Problem, float], fit: Fit) -> Fit:
+    """As `_step`, with the information carried along by a secant update. It gives up if a step falls far short."""
+    (problem, tolerance), xp, first = task, namespace(task, fit), fit.enough == 0
+    tried = linearise(problem, fit.trial, fit.local.whitener, fit.local.information)
+    expected, change = fit.local.information @ fit.step, fit.local.slope - tried.slope
+    as_expected, as_found = (xp.where(first, 1, fit.step @ each) for each in (expected, change))
+    rescaled = tried.information * xp.sum(tried.whitener[0] ** 2) / xp.sum(fit.local.whitener[0] ** 2)
+    updated = tried.information + xp.outer(change, change) / as_found - xp.outer(expected, expected) / as_expected
+    tried = tried._replace(information=xp.where(first, rescaled, updated))
+    sound = (tried.cost < fit.cost) & (as_found > as_expected / 4)
+    given_up = fit._replace(promised=xp.full_like(fit.promised, np.inf), done=xp.ones_like(fit.done))
+    return choose(sound, _propose(problem, fit, fit.trial, tried, fit.damping, tolerance), given_up)
 
 
 def improve(problem: Problem, fit: Fit, steps: int, tolerance: float) -> Fit:
     """Take up to this many steps, or until the next one promises under `tolerance` units of χ²."""
     with np.errstate(all="ignore"):
         return iterate(_step, (problem, tolerance), fit, steps)
+
+
+def track(problem: Problem, fit: Fit, information: Matrix, is_alike: Any, steps: int, tolerance: float) -> Fit:
+    """`improve`, for a fit that starts at the optimum of another problem, whose `information` is known.
+
+    If the inputs are alike, that serves here too and the steps are cheap. Full ones take over where it does not.
+    """
+    xp = namespace(problem, fit, information)
+    with np.errstate(all="ignore"):
+        start = fit._replace(local=fit.local._replace(information=information), done=xp.logical_not(is_alike))
+        cheap = iterate(_step_cheaply, (problem, tolerance), start, _CHEAP_STEPS)
+    unfinished = fit._replace(predictor=cheap.predictor, trial=cheap.predictor, enough=cheap.enough)
+    return improve(problem, choose(cheap.promised <= cheap.enough, cheap, unfinished), steps, tolerance)

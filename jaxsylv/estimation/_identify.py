@@ -12,6 +12,7 @@ from jaxsylv.data import Layout, Record, Screening, before_blow_up, chance_limit
 from jaxsylv.systems import Matrices, measure_spread
 
 from ._anchor import drop_anchor
+from ._criterion import restrict
 from ._descend import converge, find_best, restart
 from ._estimate import Estimate, make_estimate
 from ._evidence import (
@@ -36,7 +37,7 @@ _MOST_GROWTH = 1e4
 
 @dataclasses.dataclass(frozen=True)
 class Wishes:
-    """What the user has settled; `None` leaves it to the data. See `reduce`."""
+    """What the user has settled; `None` leaves it to the data. See `reduce`, and for `modes`, `Choices`."""
 
     order: int | None = None
     delay: Delay | str | None = None
@@ -46,6 +47,7 @@ class Wishes:
     stable: bool = False
     offsets: bool = True
     progress: bool | None = None
+    modes: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,8 +76,8 @@ def identify(records: Sequence[Record], screening: Screening, wishes: Wishes) ->
     stages, done = 5 + (8 if wishes.order is None else 0) + 5 * isinstance(wishes.delay, str), itertools.count(1)
     with progress_bar("Fitting", stages, wishes.progress if wishes.progress or work > 2e5 else False) as show:
         search = dataclasses.replace(search, advance=lambda: show(min(next(done), stages - 1)))
-        order, delay, findings = _choose_structure(search, screening.onsets, wishes)
-        best = _model_disturbance(search.fit(order, delay))
+        best, findings = _choose_structure(search, screening.onsets, wishes)
+        best = _model_disturbance(best)
         search.advance()
         if wishes.delay is None and wishes.order is not None:
             findings["missed_delay"] = _look_for_delay(search, best, screening.onsets)
@@ -84,6 +86,16 @@ def identify(records: Sequence[Record], screening: Screening, wishes: Wishes) ->
         best = best if search.forced else _test_feedthrough(best)
         best = _use_all_samples(search, best)
     return _conclude(best, search.units, findings)
+
+
+def warn_of_inputs(found: Identification, names: Sequence[str]) -> list[str]:
+    """A warning for the inputs whose effect the log does not show, if there are any."""
+    silent = ", ".join(repr(names[each]) for each in found.unanswered)
+    warning = (
+        f"No output responds measurably to {silent}: it barely moves, moves together with another input, or has no "
+        "effect. Its part of the model is noise. Record again with larger moves of it, or leave it out."
+    )
+    return [warning] * bool(silent)
 
 
 def describe_model(records: Sequence[Record], plant: Matrices, wishes: Wishes) -> Identification:
@@ -113,26 +125,30 @@ def _prepare(records: Sequence[Record], screening: Screening, wishes: Wishes) ->
     )
     free = [each not in screening.feedback.controlled for each in range(inputs)]
     direct = tuple(free) if wishes.feedthrough is None else (wishes.feedthrough,) * inputs
-    choices = Choices((0,) * inputs, direct, at_rest=starts_at_rest(records), offsets=wishes.offsets)
+    modes = () if wishes.modes is None or len(wishes.modes) == 1 else tuple(map(tuple, wishes.modes.tolist()))
+    choices = Choices((0,) * inputs, direct, at_rest=starts_at_rest(records), offsets=wishes.offsets, modes=modes)
     gain = None if wishes.dc_gain is None else (wishes.dc_gain * units.u / units.y[:, None]).astype(dtype)
     return Search(sound, units, choices, bool(wishes.feedthrough), gain, wishes.lag, wishes.stable)
 
 
-def _choose_structure(search: Search, onsets: Delay, wishes: Wishes) -> tuple[int, Delay, dict[str, Any]]:
-    """The order and the dead time. If both are open, each is chosen in turn."""
-    none, order = search.choices.delay, wishes.order
+def _choose_structure(search: Search, onsets: Delay, wishes: Wishes) -> tuple[Candidate, dict[str, Any]]:
+    """The fit with the order and the dead time to use. If both are open, each is chosen in turn."""
+    none, order, proposed = search.choices.delay, wishes.order, None
     findings: dict[str, Any] = {}
     delay = wishes.delay if isinstance(wishes.delay, tuple) else none
     if any(onsets) and (wishes.delay == "auto" or (wishes.delay is None and order is None)):
         delay, findings["delay_range"] = find_delay(search, order or 2 * len(search.units.y), onsets)
         if order is None and any(delay):
-            order, findings["order_errors"] = propose_order(search, delay)
+            proposed, findings["order_errors"] = propose_order(search, delay)
+            order = proposed.order
             delay, findings["delay_range"] = find_delay(search, order, delay)
         if order is not None and any(delay) and not is_delay_needed(search, order, delay, wishes.order is None):
-            order, delay, findings = wishes.order, none, {}
-    if order is None:
-        order, findings["order_errors"] = propose_order(search, delay)
-    return order, delay, findings
+            delay, findings = none, {}
+    if wishes.order is not None:
+        return search.fit(wishes.order, delay), findings
+    if proposed is None or proposed.problem.choices.delay != delay:
+        proposed, findings["order_errors"] = propose_order(search, delay)
+    return proposed, findings
 
 
 def _look_for_delay(search: Search, best: Candidate, onsets: Delay) -> Delay | None:
@@ -172,7 +188,9 @@ def _choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
     if feedback:
         pull = [restart(anchored, each, 1).cost - each.cost for each in (before, after)]
         return simulating if pull[1] < pull[0] else predicting
-    colour = measure_correlation_time(np.hstack(list_errors(plain, after)))
+    colour = measure_correlation_time(
+        np.hstack([restrict(plain, *each) for each in zip(plain.experiments, list_errors(plain, after), strict=True)])
+    )
     beyond_chance = before.cost - after.cost > colour * chance_limit(len(after.local.slope), 0.02)
     return simulating if misfit or beyond_chance else predicting
 

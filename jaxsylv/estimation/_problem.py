@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsylv.core import AnyArray, DataError, replace
-from jaxsylv.data import Record, delay_inputs, find_good, mark_intact
+from jaxsylv.data import Record, delay_inputs, find_good, mark_intact, mode_basis
 
 # The most entries in one experiment's Jacobian. A longer experiment is cut, and each part has its own initial state.
 _MOST_ENTRIES = 2e7
@@ -28,6 +28,7 @@ class Choices:
             stable.
         at_rest: Whether each experiment starts in equilibrium, and not in a state that has to be fitted.
         offsets: Whether each experiment has unknown constant offsets.
+        modes: If it also holds unknown signals of an exosystem, the rows of a matrix that generates them all.
     """
 
     delay: tuple[int, ...]
@@ -37,6 +38,7 @@ class Choices:
     observer: bool = False
     at_rest: bool = False
     offsets: bool = True
+    modes: tuple[tuple[float, ...], ...] = ()
 
     @property
     def name(self) -> str:
@@ -49,12 +51,17 @@ class Choices:
 
 
 class Experiment(eqx.Module):
-    """Delayed inputs and outputs, less their `centre` and in standard units; and which samples are `good`."""
+    """Delayed inputs and outputs, less their `centre` and in standard units; and which samples are `good`.
+
+    Attributes:
+        hidden: A basis of the signals of `Choices.modes`, if there are any.
+    """
 
     u: Float[AnyArray, "inputs time"]
     y: Float[AnyArray, "outputs time"]
     good: Any
     centre: tuple[Float[AnyArray, " inputs"], Float[AnyArray, " outputs"]]
+    hidden: Float[AnyArray, "modes time"] | None
 
 
 class Anchor(eqx.Module):
@@ -123,4 +130,5 @@ def pose_problem(
 def _centre(u: AnyArray, y: AnyArray, good: Any, choices: Choices) -> Experiment:
     centre = (u[0], y[0]) if choices.at_rest else (u.mean(axis=0), y.mean(axis=0))
     of_u, of_y = (each * choices.offsets for each in centre)
-    return Experiment((u - of_u).T.copy(), (y - of_y).T.copy(), good, (of_u, of_y))
+    hidden = mode_basis(np.array(choices.modes), len(u)).T.astype(u.dtype) if choices.modes else None
+    return Experiment((u - of_u).T.copy(), (y - of_y).T.copy(), good, (of_u, of_y), hidden)

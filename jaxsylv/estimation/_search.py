@@ -15,7 +15,7 @@ from ._evidence import charge_parameter, limit_noise_order
 from ._fit import Fit
 from ._parameters import to_plant
 from ._problem import Choices, Problem, Scales, pose_problem
-from ._subspace import forecast_states, list_plants, make_start, spread_lags
+from ._subspace import forecast_states, list_plants, make_start, rebalance, spread_lags
 
 MOST_PROPOSED = 16
 # Structures are compared on about this many entries of the Jacobian; only the last steps see a longer record whole.
@@ -42,9 +42,9 @@ class Candidate(NamedTuple):
 
     @property
     def score(self) -> float:
-        """The criterion, with a charge for each parameter; a dead time pays for two."""
+        """The criterion, with a charge for each parameter. Initial states are some, and a dead time pays for three."""
         G, C = self.fit.predictor[1:3]
-        count = G.size + C.size + 2 * np.count_nonzero(self.problem.choices.delay)
+        count = G.size + C.size + len(G) + 3 * np.count_nonzero(self.problem.choices.delay)
         return float(self.fit.cost) + charge_parameter(self.problem.rows) * count
 
 
@@ -105,28 +105,39 @@ class Search:
         return best
 
 
-def propose_order(search: Search, delay: Delay) -> tuple[int, np.ndarray]:
-    """The lowest order whose score is as good as any, and the one-step error at each order that was tried."""
-    most = min(MOST_PROPOSED, (search.lag or MOST_PROPOSED) * len(search.units.y))
-    found: list[Candidate] = []
-    while len(found) < most and (not found or len(found) < _pick_order(found) + 2 + (len(found) > 4)):
-        if found and found[-1].problem.rows < 4 * (len(found) + 1) * (len(search.units.u) + 1):
-            break
+def propose_order(search: Search, delay: Delay) -> tuple[Candidate, np.ndarray]:
+    """The fit at the lowest order whose score is as good as any, and the one-step error at each order tried."""
+    inputs, outputs = len(search.units.u), len(search.units.y)
+    found = [search.fit(1, delay, steps=0)]
+    silence = _measure_silence(found[0])
+    most = min(MOST_PROPOSED, (search.lag or MOST_PROPOSED) * outputs, found[0].problem.rows // (4 * (inputs + 1)))
+    while len(found) < min(most, _pick_order(found, silence) + 2 + (len(found) > 4)):
         found.append(search.fit(len(found) + 1, delay, steps=0))
-    errors = [abs(np.linalg.det(each.fit.local.whitener[0])) ** (-1 / len(search.units.y)) for each in found]
-    return _pick_order(found), np.array(errors)
+    # A higher order may only have escaped a local minimum, so each fit gets a start from the one above it.
+    for index in range(_pick_order(found, silence) - 1, 0, -1):
+        lower, higher = found[index - 1 : index + 1]
+        if lower.problem.choices.observer == higher.problem.choices.observer:
+            fit = find_best(lower.problem, [lower.fit.predictor, rebalance(higher.fit.predictor, lower.order)], 20)
+            found[index - 1] = lower._replace(fit=fit)
+        if _pick_order(found, silence) > index:
+            break
+    errors = [abs(np.linalg.det(each.fit.local.whitener[0])) ** (-1 / outputs) for each in found]
+    return found[_pick_order(found, silence) - 1], np.array(errors)
 
 
-def _pick_order(found: Sequence[Candidate]) -> int:
+def _measure_silence(candidate: Candidate) -> float:
+    """The criterion for a model that does not respond to the inputs at all."""
+    A, B, C, D = candidate.fit.predictor
+    silent = candidate.fit._replace(predictor=Matrices(A, 0 * B, C, 0 * D))
+    return float(restart(replace(candidate.problem, dc_gain=None), silent, 1).cost)
+
+
+def _pick_order(found: Sequence[Candidate], silence: float) -> int:
     rows = np.array([each.problem.rows for each in found])
     costs = np.array([float(each.fit.cost) for each in found]) * rows[0] / rows
     charges = np.array([each.score - float(each.fit.cost) for each in found])
-    first = found[0]
-    silent = first.fit._replace(
-        predictor=first.fit.predictor._replace(B=0 * first.fit.predictor.B, D=0 * first.fit.predictor.D)
-    )
-    earned = float(restart(replace(first.problem, dc_gain=None), silent, 1).cost) - costs.min()
-    return 1 + int(np.argmin(costs + np.maximum(charges, _WORTHWHILE * earned * np.arange(1, len(found) + 1))))
+    worthwhile = _WORTHWHILE * (silence - costs.min()) * np.arange(1, len(found) + 1)
+    return 1 + int(np.argmin(costs + np.maximum(charges, worthwhile)))
 
 
 def find_delay(search: Search, order: int, onsets: Delay) -> tuple[Delay, tuple[tuple[int, int], ...]]:

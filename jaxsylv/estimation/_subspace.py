@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxsylv.core import host_triangle, lq_gain, on_host, solve_riccati
-from jaxsylv.data import Layout, Record, compress, leave_out, longest_lag, regress
+from jaxsylv.data import Layout, Record, compress, leave_out, longest_lag, mode_basis, regress
 from jaxsylv.systems import Matrices, balance, observability, stabilised
 
 from ._parameters import to_predictor
@@ -41,7 +41,9 @@ class Forecasts:
 
 
 def _forecast(records: Sequence[Record], layout: Layout, problem: Problem, horizon: int) -> Forecasts:
-    data = compress(tuple(each for each in records if layout.rows(each)), layout, problem.choices.offsets)
+    used, modes = tuple(each for each in records if layout.rows(each)), np.array(problem.choices.modes)
+    hidden = tuple(mode_basis(modes, layout.rows(each)).astype(each.u.dtype) for each in used) if modes.size else None
+    data = compress(used, layout, problem.choices.offsets, hidden)
     factor = np.asarray(data.factor * data.scale[layout.columns[0]], float)
     factor = np.vstack([factor, _expect_modest_gains(factor, layout, float(data.spare))])
     u, past, y = np.hsplit(factor, [layout.inputs, layout.regressors])

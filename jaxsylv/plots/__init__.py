@@ -2,6 +2,7 @@
 
 from ._bode import bode
 from ._figures import errors, loss, orders, overview, paths, poles, scatter, signals
+from ._loop import sensitivity, transients
 from ._time import residuals, simulation, step
 
 __all__ = [
@@ -14,7 +15,9 @@ __all__ = [
     "poles",
     "residuals",
     "scatter",
+    "sensitivity",
     "signals",
     "simulation",
     "step",
+    "transients",
 ]

@@ -13,7 +13,15 @@ from jaxsylv.data import (
     screen_records,
     within_budget,
 )
-from jaxsylv.estimation import Estimate, Identification, Wishes, extract_signals, identify, refit_estimate
+from jaxsylv.estimation import (
+    Estimate,
+    Identification,
+    Wishes,
+    extract_signals,
+    identify,
+    refit_estimate,
+    warn_of_inputs,
+)
 from jaxsylv.sylvester import Regression
 from jaxsylv.systems import Matrices, simulation_errors, stabilised
 
@@ -116,12 +124,7 @@ def _doubt_fit(
     model, names, warnings = Matrices.of(found.estimate.plant), records[0].input_names, []
     if found.missed_delay:
         warnings.append(warn_of_delay(found.missed_delay, len(model.A)))
-    if found.unanswered:
-        warnings.append(
-            f"No output responds measurably to {', '.join(repr(names[each]) for each in found.unanswered)}: it barely "
-            "moves, moves together with another input, or has no effect. Its part of the model is noise. Record again "
-            "with larger moves of it, or leave it out."
-        )
+    warnings += warn_of_inputs(found, names)
     if model.radius > 1 or (wishes.stable and response.unstable):
         warnings.append(
             instability_warning(model.radius if model.radius > 1 else response.system.radius, model.radius < 1)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import MAX_ORDER, InputError, as_count, as_matrix, deliver, is_traced, one_thread
-from jaxsylv.data import MOST_DELAY, Record, Records, as_records, starts_at_rest
+from jaxsylv.data import Records, as_records, check_delay, starts_at_rest
 from jaxsylv.estimation import Wishes
 from jaxsylv.sylvester import Settings, lies_inside, pose_regression
 
@@ -76,7 +76,9 @@ def reduce(
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
     records = as_records(record)
-    first, delay = records[0], _check_delay(delay, records[0], lag)
+    first, delay = records[0], check_delay(delay, records[0])
+    if delay is not None and first.x is not None and lag is None:
+        raise InputError("delay applies to records of inputs and outputs. Leave it out, or leave out the states.")
     given = delay if isinstance(delay, tuple) else ()
     if points is not None:
         _refuse("cannot both be given, since the points set the model", "points and ", order=order, dc_gain=dc_gain)
@@ -124,22 +126,6 @@ def _refuse(reason: str, lead: str = "", **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:
             raise InputError(f"{lead}{name} {reason}. Leave {name} out.")
-
-
-def _check_delay(delay: Any, record: Record, lag: int | None) -> tuple[int, ...] | str | None:
-    inputs = len(record.input_names)
-    if delay is None:
-        return None
-    if record.x is not None and lag is None:
-        raise InputError("delay applies to records of inputs and outputs. Leave it out, or leave out the states.")
-    if isinstance(delay, str):
-        if delay != "auto":
-            raise InputError(f'delay must be "auto", or samples for each input, not {delay!r}.')
-        return delay
-    listed = list(delay) if np.ndim(delay) else [delay] * inputs
-    if len(listed) != inputs:
-        raise InputError(f"delay has {len(listed)} entries for {inputs} inputs. Give one number, or one for each.")
-    return tuple(as_count(each, "delay, in samples,", 0, MOST_DELAY) for each in listed)
 
 
 def _check_gain(dc_gain: Any, shape: Any, order: int | None, refine: bool) -> np.ndarray | None:

@@ -73,7 +73,7 @@ def _describe_mode(mode: Mode, dt: float) -> str:
 
 def _describe_delay(delay: Interval, names: Sequence[str], dt: float) -> list[str]:
     if not np.any(delay.value):
-        return ["none"]
+        return ["none in the model"]
     unit = name_units(dt).time
     return [
         f"{name}: {value} samples ({low} to {high})" + f", or {value * dt:.4g} {unit}" * (unit != "samples")

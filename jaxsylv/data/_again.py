@@ -1,0 +1,40 @@
+"""Another record for a result that is being fitted again."""
+
+from collections.abc import Sequence
+
+from jaxsylv.core import InputError, is_traced, on_host, replace
+from jaxsylv.systems import StateSpace
+
+from ._faults import Fault, mark_faults
+from ._record import Record, Records, as_records
+from ._screen import Screening, screen_records
+from ._screened import leave_out
+
+
+def check_alike(record: Records, model: StateSpace) -> tuple[Record, ...]:
+    """The records without any states, if they have the inputs, the outputs and the sample time of `model`."""
+    records = as_records(record)
+    first, (outputs, inputs) = records[0], model.D.shape[-2:]
+    if (len(first.input_names), len(first.output_names)) != (inputs, outputs):
+        raise InputError(
+            f"The result came from {inputs} inputs and {outputs} outputs, but this record has "
+            f"{len(first.input_names)} and {len(first.output_names)}. Pass a record of the same signals."
+        )
+    if abs(first.dt / model.dt - 1) > 1e-2:
+        raise InputError(f"The result has dt={model.dt:g} and this record dt={first.dt:g}. Start afresh on it instead.")
+    return tuple(replace(each, x=None, state_names=()) for each in records)
+
+
+def screen_again(
+    records: Sequence[Record], samples: tuple[int, ...], faults: tuple[Fault, ...]
+) -> tuple[tuple[Record, ...], Screening]:
+    """The records with their bad samples left out.
+
+    Traced ones cannot be screened. If they have as many `samples` as the original ones, as a noise study's do, they
+    are taken to have the same `faults`.
+    """
+    if is_traced(records):
+        screening = Screening(faults=faults if tuple(each.samples for each in records) == samples else ())
+    else:
+        records, screening = on_host(records), screen_records(records, False)
+    return leave_out(records, mark_faults(records, screening.faults)), screening
