@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._sweep import iterate
+from ._sweep import refine
 
 _LEVELS, _STEPS_PER_LEVEL, _MOMENTUM = 10, 8, 0.8
 
@@ -18,18 +18,22 @@ def _rescale(matrices: Any, logs: Any, xp: Any) -> Any:
 
 
 def _multiply(left: Any, right: Any) -> Any:
-    """Written out, since a batch of tiny products is slow in both libraries."""
+    """JAX is slow at a batch of tiny products, and NumPy at the very tiniest, unless they are written out."""
+    if isinstance(left, np.ndarray) and left.shape[1] > 2:
+        return left @ right
     return sum(left[:, :, k, None] * right[:, None, k] for k in range(left.shape[1]))
 
 
 def _raise_gram(matrices: Any, squarings: Any, xp: Any) -> Any:
     """`(M Mᴴ)^(2^squarings)`, at unit trace."""
 
+    tiny = np.finfo(matrices.dtype).tiny
+
     def normalise(gram: Any) -> Any:
-        return gram / (xp.trace(gram, axis1=1, axis2=2).real[:, None, None] + np.finfo(gram.dtype).tiny)
+        return gram * (1 / (xp.einsum("kii->k", gram.real) + tiny))[:, None, None]
 
     gram = normalise(_multiply(matrices, matrices.conj().swapaxes(1, 2)))
-    return iterate(lambda _, power: normalise(_multiply(power, power)), squarings, gram, xp)
+    return refine(lambda _, power: normalise(_multiply(power, power)), squarings, gram)
 
 
 def _balancing_logs(matrices: Any, xp: Any) -> Any:
@@ -41,7 +45,7 @@ def _balancing_logs(matrices: Any, xp: Any) -> Any:
         squares = _rescale(couplings, logs, xp) ** 2
         return logs + xp.log((squares.sum(axis=1) + floor) / (squares.sum(axis=2) + floor)) / 8
 
-    return iterate(step, 3 if size == 2 else 40, xp.zeros_like(couplings[:, 0]), xp)
+    return refine(step, 3 if size == 2 else 40, xp.zeros_like(couplings[:, 0]))
 
 
 def balance_units(matrices: Any, xp: Any) -> Any:
@@ -62,7 +66,7 @@ def _sharpening_logs(matrices: Any, xp: Any) -> Any:
         return logs + velocity, velocity
 
     start = xp.zeros_like(matrices[:, 0].real)
-    return iterate(step, _LEVELS * _STEPS_PER_LEVEL, (start, start), xp)[0]
+    return refine(step, _LEVELS * _STEPS_PER_LEVEL, (start, start))[0]
 
 
 def least_gain(matrices: Any, xp: Any) -> Any:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsylv.core import held_fixed, namespace, repeat_while
+
 Response = Callable[[Any], Any]
 
 # Each round quarters the worst intervals, so that eight narrow one from 0.02 to 3e-7 radians.
@@ -27,13 +29,14 @@ class Sweep(NamedTuple):
     candidates: int
 
 
-def iterate(step: Callable[[Any, Any], Any], count: Any, state: Any, xp: Any) -> Any:
+def refine(step: Callable[[Any, Any], Any], count: Any, state: Any) -> Any:
     """`state = step(index, state)`, `count` times, without a derivative."""
-    if xp is jnp:
-        return lax.fori_loop(0, count, lambda *each: lax.stop_gradient(step(*each)), lax.stop_gradient(state))
-    for index in range(count):
-        state = step(index, state)
-    return state
+    concrete = namespace(state) is np
+
+    def advance(counted: tuple[Any, Any]) -> tuple[Any, Any]:
+        return counted[0] + 1, step(*counted) if concrete else held_fixed(step(*counted))
+
+    return repeat_while(lambda counted: counted[0] < count, advance, (0, held_fixed(state)))[1]
 
 
 def _best(scores: Any, count: int, xp: Any) -> Any:
@@ -74,7 +77,7 @@ def sweep(response: Response, tolerance: Response, delay: int, poles: Any, dtype
     quarters = np.array([0.25, 0.5, 0.75], dtype)
     added = split * len(quarters)
 
-    def refine(_: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def add_nodes(_: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
         angles, values = state
         flat = values.reshape(len(angles), -1)
         allowed = tolerance(flat)
@@ -87,7 +90,7 @@ def sweep(response: Response, tolerance: Response, delay: int, poles: Any, dtype
 
     # Copies of the last node hold the places of those to come.
     padded = np.minimum(np.arange(len(angles) + _ROUNDS * added), len(angles) - 1)
-    angles, values = iterate(refine, _ROUNDS, (angles[padded], values[padded]), xp)
+    angles, values = refine(add_nodes, _ROUNDS, (angles[padded], values[padded]))
     return Sweep(angles, values, 6 + delay // 16)
 
 
@@ -109,7 +112,7 @@ def find_peak(height: Callable[[Any, Any], Any], response: Response, swept: Swee
         first = xp.where(highest == top, 1, xp.where(highest == left, 0, 2))
         return five[rows, first[:, None] + np.arange(3)], highest
 
-    found = iterate(halve, _halvings(heights), (brackets[chosen], heights[chosen]), xp)[0][:, 1]
+    found = refine(halve, _halvings(heights), (brackets[chosen], heights[chosen]))[0][:, 1]
     return xp.max(height(found, response(found)))
 
 
@@ -148,7 +151,7 @@ def find_crossing(
         beyond = (level(response(middle)) > 0) == starts_above
         return xp.where(xp.stack([beyond, ~beyond]), middle, ends)
 
-    ends = iterate(halve, _halvings(angles), angles[:, chosen], xp)
+    ends = refine(halve, _halvings(angles), angles[:, chosen])
     scores, found = interpolate(ends, response(ends.ravel()).reshape(ends.shape))
     best = xp.argmax(scores)
     return scores[best], xp.where(scores[best] > -np.inf, found[best], np.nan)

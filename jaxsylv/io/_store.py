@@ -1,5 +1,6 @@
 """Saving and loading models and controllers."""
 
+import contextlib
 import io
 import os
 from pathlib import Path
@@ -40,7 +41,9 @@ def encode(result: Any, suffix: str) -> bytes:
 def _annotate(result: Any) -> dict[str, Any]:
     """What someone who opens the file must know to connect the system. `load` needs none of it."""
     notes: dict[str, Any] = {"convention": np.array(SIGN_CONVENTION)}
-    point = getattr(result, "operating_point", None)
+    point = None
+    with contextlib.suppress(InputError):  # A model from traced data may have none.
+        point = getattr(result, "operating_point", None)
     extras = {name: getattr(result, name, None) for name in ("bias", "origin", "anti_windup")}
     extras |= {} if point is None else {"operating_u": point.u, "operating_y": point.y}
     return notes | {name: np.asarray(value) for name, value in extras.items() if value is not None}

@@ -11,6 +11,32 @@ from jaxsylv.core import InputError, Matrix, as_choice, as_matrix, is_traced, na
 from ._statespace import Matrices, StateSpace
 
 
+def settle_measures(plant: StateSpace, controller: StateSpace, measures: str | None) -> str:
+    """What the controller's input is, once it is known to fit the plant. See `close_loop`."""
+    _check_plant(plant)
+    if not np.isclose(plant.dt, controller.dt, rtol=1e-2, atol=0):
+        raise InputError(f"The plant has dt={plant.dt:g} and the controller dt={controller.dt:g}. They must match.")
+    (controls, measured), (outputs, inputs) = controller.D.shape, plant.D.shape
+    if controls > inputs:
+        raise InputError(f"The controller has {controls} outputs, but the plant only {inputs} inputs.")
+    sizes = {"x": plant.order, "e": outputs, "xe": plant.order + outputs}
+    sizes |= {"xw": plant.order + inputs - controls} if inputs > controls else {}
+    fitting = [name for name, size in sizes.items() if size == measured]
+    if measures is not None:
+        fitting = [name for name in fitting if name == as_choice(measures, "measures", sizes)]
+    elif len(fitting) > 1:  # Of the designs, only the dynamic regulators have states.
+        fitting = [name for name in fitting if ("e" in name) == bool(controller.order)]
+    if len(fitting) != 1:
+        listed = ", ".join(f"{name!r} has {size}" for name, size in sizes.items())
+        raise InputError(f"The controller has {measured} inputs, where {listed}. Say which it takes with measures=.")
+    return fitting[0]
+
+
+def _check_plant(plant: Any) -> None:
+    if not isinstance(plant, StateSpace):
+        raise InputError("plant must be a jaxsylv StateSpace. Convert it with StateSpace.from_control or from_scipy.")
+
+
 def close_loop(plant: StateSpace, controller: Any, measures: str | None = None) -> StateSpace:
     """The closed loop from `w` to `[e; u]`, with the state `[plant's; controller's]`.
 
@@ -20,16 +46,12 @@ def close_loop(plant: StateSpace, controller: Any, measures: str | None = None) 
         controller: A `StateSpace` whose output is `u`, or a gain on the state.
         measures: What the controller's input is: `"x"`, `"e"`, `"xe"` or `"xw"`. Needed only if its size fits several.
     """
-    if not isinstance(plant, StateSpace):
-        raise InputError("plant must be a jaxsylv StateSpace. Convert it with StateSpace.from_control or from_scipy.")
+    _check_plant(plant)
     if not isinstance(controller, StateSpace):
         gain = as_matrix(controller, "The gain", (None, plant.order), plant.A.dtype)
         controller, measures = static_system(gain, plant.dt, None, None), measures or "x"
-    if not np.isclose(plant.dt, controller.dt, rtol=1e-2, atol=0):
-        raise InputError(f"The plant has dt={plant.dt:g} and the controller dt={controller.dt:g}. They must match.")
-    states, (controls, measured), inputs = plant.order, controller.D.shape, plant.B.shape[1]
-    if controls > inputs:
-        raise InputError(f"The controller has {controls} outputs, but the plant only {inputs} inputs.")
+    measures = settle_measures(plant, controller, measures)
+    states, controls, inputs = plant.order, len(controller.D), plant.B.shape[1]
     system = jnp.block([[plant.A, plant.B], [plant.C, plant.D]])
     names = plant.input_names[controls:] or tuple(f"{name} disturbance" for name in plant.input_names)
     if inputs == controls:
@@ -37,19 +59,7 @@ def close_loop(plant: StateSpace, controller: Any, measures: str | None = None) 
     # Every signal below is a matrix that acts on [x; u; w].
     x, _, w = jnp.split(jnp.eye(system.shape[1], dtype=system.dtype), [states, states + controls])
     following, e = jnp.split(system, [states])
-    options = {"x": x, "e": e, "xe": jnp.vstack([x, e])} | ({"xw": jnp.vstack([x, w])} if inputs > controls else {})
-    fitting = [name for name, signal in options.items() if len(signal) == measured]
-    if measures is None and len(fitting) > 1:  # Of the designs, only the dynamic regulators have states.
-        fitting = [name for name in fitting if ("e" in name) == bool(controller.order)]
-    if (
-        measures is None
-        and len(fitting) != 1
-        or measures is not None
-        and as_choice(measures, "measures", options) not in fitting
-    ):
-        sizes = ", ".join(f"{name!r} has {len(signal)}" for name, signal in options.items())
-        raise InputError(f"The controller has {measured} inputs, where {sizes}. Say which it takes with measures=.")
-    seen = options[measures or fitting[0]]
+    seen = jnp.vstack([{"x": x, "e": e, "w": w}[name] for name in measures])
 
     def columns(signal: Any) -> tuple[Any, Any]:
         """A signal's parts on `[x; controller's state; w]` and on `u`."""

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from jaxsylv.core import (
     InputError,
     Matrix,
-    as_choice,
     as_count,
     as_matrix,
     as_real,
@@ -22,6 +21,7 @@ from jaxsylv.core import (
     solve,
 )
 
+from ._connect import settle_measures
 from ._statespace import Matrices, StateSpace
 from ._windup import design_tracking
 
@@ -230,30 +230,17 @@ def _as_series(value: Any, name: str, width: int, dtype: Any) -> Any:
 
 
 def _check_loop(plant: StateSpace, controller: StateSpace, measures: str | None) -> str:
-    """What the controller measures, once it is known to fit the plant."""
-    if not isinstance(plant, StateSpace):
-        raise InputError("plant must be a jaxsylv StateSpace. Convert it with StateSpace.from_control or from_scipy.")
-    (controls, measured), (outputs, inputs) = controller.D.shape, plant.D.shape
-    if controls > inputs or not np.isclose(plant.dt, controller.dt, rtol=1e-2, atol=0):
-        raise InputError(f"{controller!r} does not fit {plant!r}: it needs the same dt, and an input for each output.")
-    sizes = {"x": plant.order, "e": outputs, "xe": plant.order + outputs}
-    sizes |= {"xw": plant.order + inputs - controls} if inputs > controls else {}
-    fitting = [name for name, size in sizes.items() if size == measured]
-    if measures is not None:
-        fitting = [name for name in fitting if name == as_choice(measures, "measures", sizes)]
-    elif len(fitting) > 1:  # Of the designs, only the dynamic regulators have states.
-        fitting = [name for name in fitting if ("e" in name) == bool(controller.order)]
-    if len(fitting) != 1:
-        listed = ", ".join(f"{name!r} has {size}" for name, size in sizes.items())
-        raise InputError(f"The controller has {measured} inputs, where {listed}. Say which it takes with measures=.")
-    if "e" in fitting[0] and not is_traced(plant, controller):
+    """What the controller measures, once the loop is known to have a solution under limits."""
+    measures = settle_measures(plant, controller, measures)
+    controls, outputs = len(controller.D), len(plant.D)
+    if "e" in measures and not is_traced(plant, controller):
         through = np.asarray(controller.D)[:, -outputs:] @ np.asarray(plant.D)[:, :controls]
         if not _is_well_posed(through, np):
             raise InputError(
                 "Both the plant and the controller have feedthrough, and with limits that algebraic loop is solved "
                 "only for one input and a loop gain under 1. Delay one of the two by a sample."
             )
-    return fitting[0]
+    return measures
 
 
 def _is_well_posed(through: Any, xp: Any) -> Any:

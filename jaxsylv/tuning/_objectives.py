@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import InputError, Matrix, as_real, epsilon, replace
+from jaxsylv.core import InputError, Matrix, as_real, epsilon, name_units, replace
 from jaxsylv.systems import Matrices, StateSpace
 
 from ._simulation import SimulationError
@@ -83,7 +83,8 @@ def as_band(band: Any, dt: float) -> tuple[float, float]:
     """A band in rad/s as angles."""
     edges = np.array(WHOLE_BAND) if band is None else as_real(band, "band", float).ravel() * dt
     if edges.shape != (2,) or not 0 <= edges[0] < min(edges[1], np.pi):
-        raise InputError(f"band must be (low, high) in rad/s, with 0 ≤ low < high and low under {np.pi / dt:.6g}.")
+        unit = name_units(dt).frequency
+        raise InputError(f"band must be (low, high) in {unit}, with 0 ≤ low < high and low under {np.pi / dt:.6g}.")
     return float(edges[0]), float(min(edges[1], np.pi))
 
 

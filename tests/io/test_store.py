@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.signal
 
 import jaxsylv as js
 from truth import matrices
@@ -47,3 +48,11 @@ def test_other_files_are_refused(tmp_path):
     ):
         with pytest.raises(js.InputError, match=words):
             js.load(tmp_path / f"{name}.npz")
+
+
+def test_a_model_is_saved_with_its_operating_point(tmp_path, rng):
+    u = rng.standard_normal(200)
+    result = js.reduce(js.Record(u + 3, scipy.signal.lfilter([0, 0.5], [1, -0.5], u) + 7), order=1)
+    js.save(tmp_path / "m.npz", result)
+    with np.load(tmp_path / "m.npz") as stored:
+        assert stored["operating_y"] - stored["operating_u"] == pytest.approx(4, abs=1e-6)
