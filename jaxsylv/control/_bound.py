@@ -3,10 +3,9 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsylv.core import InputError, Matrix, as_choice, as_matrix, as_real, is_traced, replace
+from jaxsylv.core import InputError, Matrix, as_choice, as_matrix, as_real, is_traced, namespace, replace
 
 
 class NoiseBound(eqx.Module):
@@ -45,16 +44,17 @@ class NoiseBound(eqx.Module):
 
     def delta(self, rows: Any, channels: int, lag: int, dtype: Any) -> Matrix:
         """`Δ` for a data matrix with these many rows and explained channels."""
+        xp = namespace(self, rows)
         if self.gram is not None:
-            return jnp.asarray(as_matrix(self.gram, "gram", (channels, channels), dtype))
+            return xp.asarray(as_matrix(self.gram, "gram", (channels, channels), dtype))
         # The largest singular value of a Gaussian matrix exceeds √rows + √channels + t with probability exp(−t²/2).
         spread = (
-            jnp.sqrt(rows + lag) + np.sqrt(channels) + 3.1
+            xp.sqrt(rows + lag) + np.sqrt(channels) + 3.1
             if self.kind == "gaussian"
-            else jnp.sqrt((rows + lag) * channels)
+            else xp.sqrt((rows + lag) * channels)
         )
         passed_on = 1 + np.sqrt(lag) * (0 if self.plant_norm is None else self.plant_norm)
-        return jnp.asarray((spread * (self.process + passed_on * self.measurement)) ** 2, dtype) * jnp.eye(
+        return xp.asarray((spread * (self.process + passed_on * self.measurement)) ** 2, dtype) * xp.eye(
             channels, dtype=dtype
         )
 

@@ -237,10 +237,10 @@ def _run(
         design = fail_if_unexplained(design, np.True_, Status.NOT_EXCITED)
     else:
         whole = choices.feedthrough or choices.cautious
-        unexplained = predictable(records, data, relation, hidden if whole else None, profile)
+        unexplained = predictable(records, data, relation, hidden if whole else None, profile, choices.feedthrough)
         design = fail_if_unexplained(design, unexplained, Status.UNEXPLAINED if layout.states else Status.LAG_TOO_SHORT)
     design = replace(design, lag=None if layout.states else (layout.lag, *choices.lags))
-    warnings = _list_caveats(records, choices, screening)
+    warnings = _list_caveats(records, choices, screening) + _doubt_lag(layout, screening, profile)
     return warn_if_uncertified(design, warnings), lambda: _explain(design, records, choices, screening)
 
 
@@ -248,11 +248,13 @@ def _list_caveats(records: tuple[Record, ...], choices: _Choices, screening: Scr
     layout, caveats = choices.layout, []
     if screening.undithered or known(records) is None:
         screening = Screening()
-    elif screening.feedback.controlled and choices.feedthrough:
+    elif screening.feedback.controlled and (choices.feedthrough or choices.cautious):
         screening = dataclasses.replace(screening, feedback=screening.feedback._replace(controlled=()))
         caveats.append(
-            "This log was taken under feedback, but refit keeps the first design's feedthrough, which may absorb the "
-            "controller. Call regulate on it instead."
+            "The log was taken under feedback, which is hard to tell from feedthrough. The certificate allows for both."
+            if choices.cautious
+            else "The log was taken under feedback, but refit keeps the first design's feedthrough, which may absorb "
+            "the controller. Call regulate on it instead."
         )
     if not layout.states and not layout.checked and layout.missing(records, len(choices.modes)) >= 0:
         caveats.append(
@@ -260,6 +262,19 @@ def _list_caveats(records: tuple[Record, ...], choices: _Choices, screening: Scr
             "unstable."
         )
     return (*screening.warnings, *caveats)
+
+
+def _doubt_lag(layout: Layout, screening: Screening, profile: LagProfile | None) -> tuple[str, ...]:
+    """A warning if a noisy record shows more memory than the lag holds. `sensitivity` knows nothing of that bias."""
+    if profile is None or profile.clean or screening.undithered:
+        return ()
+    if max(screening.onsets, default=0) > layout.lag:
+        cause = f"The errors respond only after a dead time of about {max(screening.onsets)} samples"
+    elif profile.biased(layout.lag):
+        cause = f"Lag {profile.akaike} explains the record markedly better"
+    else:
+        return ()
+    return (f"{cause}, so the plant is biased at lag {layout.lag}, and the true loop may be unstable. Raise the lag.",)
 
 
 def check_square(errors: int, inputs: int) -> None:
@@ -283,6 +298,8 @@ def _explain(design: Regulator, records: tuple[Record, ...], choices: _Choices, 
         return screening.unexcited or explain_excitation(design, records, choices.layout)
     if status == Status.UNEXPLAINED and not choices.layout.states:
         return "The errors hold a lasting signal that neither the inputs nor S can generate."
+    if status == Status.UNEXPLAINED and choices.feedthrough:
+        return "(A log taken under feedback from the errors, with no dither, looks alike: then pass feedthrough=False.)"
     if choices.cautious and screening.feedback.controlled:
         return (
             "This log was taken under feedback, where feedthrough is hard to tell from the controller, and a "

@@ -51,6 +51,14 @@ class Settings(eqx.Module):
         """See `compress`."""
         return 1.0 if self.bound is None else _HEADROOM
 
+    def limit_noise(self, data: Compressed) -> Matrix:
+        """The bound `Δ` on the Gram matrix of the equation errors, in scaled units."""
+        assert self.bound is not None
+        layout, scale = data.layout, data.scale[data.layout.inputs :]
+        return symmetric(self.bound.delta(data.rows, layout.targets, layout.lag, scale.dtype)) / (
+            scale[:, None] * scale
+        )
+
     def weights(self, data: Compressed, states: Any, inputs: Any) -> tuple[Matrix, Matrix]:
         """`(Q, R)` in scaled units, for these channels. The default is the identity in the user's units.
 
@@ -133,11 +141,12 @@ def forward(
     R: Matrix,
     decay: Any,
     method: str,
+    urgency: Any = 1.0,
 ) -> tuple[Stage, Bool[Array, ""], Float[Array, ""]]:
     """Append `z₊ = A z + drive x + direct v` to the stabilised `x₊ = closed x + B v`.
 
     `A Υ − Υ closed = −drive` decouples `ζ = z − Υ x`, which obeys `ζ₊ = A ζ + (direct − Υ B) v`. Without a weight `Q`,
-    that input matrix is taken at unit size, so that a weak link does not make a slow loop.
+    that input matrix is taken at unit size, so that a weak link does not make a slow loop, and `ζ` weighs `urgency`.
 
     Returns the stage, whether its gain is verified, and about how far apart the two spectra are.
     """
@@ -146,7 +155,11 @@ def forward(
     upsilon, gap = both[:, 0].reshape(drive.shape), xp.nan_to_num(1 / xp.max(xp.abs(both[:, 1])))
     reach = direct - upsilon @ B
     if Q is None:
-        Q = xp.eye(len(A), dtype=A.dtype) / (xp.trace(reach @ solve(R, reach.T)) + np.finfo(A.dtype).tiny ** 0.5)
+        Q = (
+            urgency
+            * xp.eye(len(A), dtype=A.dtype)
+            / (xp.trace(reach @ solve(R, reach.T)) + np.finfo(A.dtype).tiny ** 0.5)
+        )
     gain, verified = optimal_gain(A, reach, Q, R, decay, method)
     return Stage(upsilon, gain), verified, gap
 
@@ -194,10 +207,7 @@ def certify(
     A: Matrix, B: Matrix, guess: Matrix, blocks: Sequence[Block], data: Compressed, settings: Settings
 ) -> tuple[Matrix, Array, Array]:
     """A gain for every plant that the bound leaves possible, its margin, and a status."""
-    assert settings.bound is not None
-    xp, layout = namespace(data), data.layout
-    scale = data.scale[layout.inputs :]
-    delta = symmetric(settings.bound.delta(data.rows, layout.targets, layout.lag, A.dtype)) / xp.outer(scale, scale)
+    xp, delta = namespace(data), settings.limit_noise(data)
     sets = []
     for block in blocks:
         relation = block.relation

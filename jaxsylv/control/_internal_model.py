@@ -6,7 +6,19 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import Matrix, Status, epsilon, first_failure, held_fixed, namespace, portable, replace, solve_each
+from jaxsylv.core import (
+    Matrix,
+    Status,
+    choose,
+    epsilon,
+    first_failure,
+    held_fixed,
+    namespace,
+    portable,
+    repeat_while,
+    replace,
+    solve_each,
+)
 from jaxsylv.data import Compressed
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices, unchecked_system
@@ -16,12 +28,24 @@ from ._forwarding import Block, Settings, Stage, Verdict, conclude, forward, hol
 from ._relation import Relation, check_if, relate
 from ._results import Regulator, StateDefinition, rescale_system
 
+# A loop that its data cannot support has its weights on the errors cut by this factor, at most so many times.
+_BACK_OFF, _MOST_BACK_OFFS = 4, 16
+
 
 class _Fit(NamedTuple):
     """A plant from `u` to `e` in scaled units, on the state that is fed back, and the relations that it is made of."""
 
     plant: Matrices
     blocks: list[Block]
+
+
+class _Gains(NamedTuple):
+    """The two steps of the design, and whether each is verified. `closed` is the plant under the first."""
+
+    K: Matrix
+    closed: Matrices
+    stage: Stage
+    verified: list[Array]
 
 
 @portable
@@ -43,15 +67,15 @@ def design_regulator(
         inner: The decay rate of the internal model's poles.
     """
     fit = _fit_plant(data, recipe, feedthrough or cautious)
-    (A, B, C, D), (Q, R) = fit.plant, _weigh_state(data, recipe, settings)
-    K, plant_verified = optimal_gain(A, B, Q, R, settings.decay, settings.method)
-    plant_holds = plant_verified & holds(sensitivity(A, B, K, fit.blocks), fit.blocks)
-    closed = Matrices(A + B @ K, B, C + D @ K, D)
-    Phi, Psi = recipe.Phi, recipe.Psi
-    stage, verified, _ = forward(closed.A, B, Phi, Psi @ closed.C, Psi @ D, None, R, inner, settings.method)
-
+    A, B, (Q, R) = fit.plant.A, fit.plant.B, _weigh_state(data, recipe, settings)
+    free = not recipe.layout.states and all(
+        each is None for each in (settings.state_weight, settings.input_weight, settings.bound)
+    )
+    urgency = _choose_urgency(*held_fixed((fit, recipe, Q, R, inner, settings))) if free else 1.0
+    K, closed, stage, verified = _find_gains(fit.plant, recipe, Q, R, urgency, inner, settings)
+    plant_holds = verified[0] & holds(sensitivity(A, B, K, fit.blocks), fit.blocks)
     whole, blocks = _append_internal_model(fit.plant, recipe), [_extend_block(each, recipe) for each in fit.blocks]
-    verdict = conclude(*whole, joined(K, stage), blocks, data, settings, [plant_verified, verified])
+    verdict = conclude(*whole, joined(K, stage), blocks, data, settings, verified)
     # A signal that S lacks shows in the errors as a mode on the unit circle that no input reaches.
     stray = False if recipe.layout.states else check_if(~plant_holds, _is_marginal, A, B, Q, R)
     status = first_failure(
@@ -62,7 +86,7 @@ def design_regulator(
         (verdict.failed & plant_holds, Status.TOO_SENSITIVE),
         (verdict.status != Status.OK, verdict.status),
     )
-    plant = _fit_plant(data, recipe, False).plant if cautious and not feedthrough else fit.plant
+    plant = _drop_feedthrough(fit, data, recipe, settings) if cautious and not feedthrough else fit.plant
     stages = (Stage(A[:, :0], K), stage) if settings.bound is None else ()
     return _report(status, plant, stages, verdict, data.scale, recipe), verdict.worst
 
@@ -89,6 +113,13 @@ def _fit_plant(data: Compressed, recipe: StateDefinition, feedthrough: bool) -> 
     return _Fit(Matrices.from_block(rows, size), blocks)
 
 
+def _drop_feedthrough(fit: _Fit, data: Compressed, recipe: StateDefinition, settings: Settings) -> Matrices:
+    """The plant to report beside a certificate: the fit without feedthrough, unless the noise bound rules that out."""
+    plant, (*_, errors) = _fit_plant(data, recipe, False)
+    within = errors.relation.gram.diagonal() <= settings.limit_noise(data).diagonal()[errors.targets]
+    return choose(within.all(), plant, fit.plant)
+
+
 def _weigh_state(data: Compressed, recipe: StateDefinition, settings: Settings) -> tuple[Matrix, Matrix]:
     """`(Q, R)` for the state that is fed back."""
     layout, inputs = recipe.layout, np.arange(recipe.layout.inputs)
@@ -98,6 +129,35 @@ def _weigh_state(data: Compressed, recipe: StateDefinition, settings: Settings) 
     on_errors, R = settings.weights(data, layout.inputs + np.arange(layout.outputs), inputs)
     # Past inputs were charged for when they were applied, so they get only a light weight.
     return _join_diagonally(1e-3 * R, on_errors)[channel][:, channel] * (delay[:, None] == delay), R
+
+
+def _find_gains(
+    plant: Matrices, recipe: StateDefinition, Q: Matrix, R: Matrix, urgency: Any, inner: Array, settings: Settings
+) -> _Gains:
+    """Stabilise the plant, and then the internal model. `urgency` multiplies the weights on both states."""
+    (A, B, C, D), Phi, Psi = plant, recipe.Phi, recipe.Psi
+    K, first = optimal_gain(A, B, urgency * Q, R, settings.decay, settings.method)
+    closed = Matrices(A + B @ K, B, C + D @ K, D)
+    stage, second, _ = forward(closed.A, B, Phi, Psi @ closed.C, Psi @ D, None, R, inner, settings.method, urgency)
+    return _Gains(K, closed, stage, [first, second])
+
+
+def _choose_urgency(fit: _Fit, recipe: StateDefinition, Q: Matrix, R: Matrix, inner: Array, settings: Settings) -> Any:
+    """1, unless noise could destabilise that loop. Then the first lower value that it could not, or else the safest."""
+    whole, blocks = _append_internal_model(fit.plant, recipe), [_extend_block(each, recipe) for each in fit.blocks]
+    xp, riccati = namespace(Q), replace(settings, method="riccati")
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        urgency, *safest = state
+        gains = _find_gains(fit.plant, recipe, Q, R, urgency, inner, riccati)
+        risk = sensitivity(*whole, joined(gains.K, gains.stage), blocks)
+        return urgency / _BACK_OFF, *choose(risk < 0.9 * safest[1], [urgency, risk], safest)
+
+    def unfinished(state: tuple[Any, ...]) -> Any:
+        return blocks[0].relation.noisy & (state[2] >= 1) & (state[0] >= _BACK_OFF**-_MOST_BACK_OFFS)
+
+    one = xp.ones((), Q.dtype)
+    return repeat_while(unfinished, attempt, (one, one, one * np.inf))[1]
 
 
 def _join_diagonally(first: Matrix, second: Matrix) -> Matrix:

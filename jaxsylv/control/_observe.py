@@ -10,7 +10,6 @@ from jaxtyping import Array, Complex, Float
 from jaxsylv.core import (
     InputError,
     Matrix,
-    Result,
     Status,
     as_decay,
     epsilon,
@@ -29,7 +28,7 @@ from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
 from ._estimators import Estimator, Goal, build_full, build_reduced
 from ._modes import EXACT_POWER, SAFETY, Fit, find_unobservable, fit_states, is_rough, name_mode
-from ._procedure import Outcome, Procedure
+from ._procedure import Outcome, Procedure, Refittable
 from ._results import rescale_system, strip_signals
 from ._spectrum import Spectrum, check_poles
 from ._state_noise import estimate_noise
@@ -38,7 +37,7 @@ from ._state_noise import estimate_noise
 _OLDER = 3
 
 
-class Observer(Result):
+class Observer(Refittable):
     """A soft sensor, and the evidence for it.
 
     Attributes:
@@ -62,12 +61,6 @@ class Observer(Result):
     unobservable: Complex[Array, ""] = eqx.field(repr=False)
     tracked: Float[Array, "order states"] = eqx.field(repr=False)
     resting: Float[Array, " order"] = eqx.field(repr=False)
-    procedure: Procedure | None = eqx.field(repr=False, default=None, kw_only=True)
-
-    def refit(self, record: Records, *, throw: bool = True) -> "Observer":
-        """The observer for another record of the same signals, with the same arguments and choices. It is traceable."""
-        assert self.procedure is not None
-        return self.procedure.run(self.procedure.check(record), throw)
 
     def poles(self) -> np.ndarray:
         """The poles of the estimate's error."""

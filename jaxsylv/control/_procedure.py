@@ -1,16 +1,35 @@
 """A design's choices, kept so that `refit` can repeat it on other data."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 
-from jaxsylv.core import InputError, deliver, interruptible, one_thread, replace
+from jaxsylv.core import InputError, Result, deliver, interruptible, one_thread, replace
 from jaxsylv.data import Record, Records, as_records
 
 # A result, and a function that gives the particulars of its failure.
 Outcome = tuple[Any, Callable[[], str]]
+
+
+class Refittable(Result):
+    """A result that can be made again from other data."""
+
+    procedure: "Procedure | None" = eqx.field(repr=False, default=None, kw_only=True)
+
+    def refit(self, record: Records, *, throw: bool = True) -> Self:
+        """The result for another record of the same signals, with the same arguments and the same choices.
+
+        Those are the lag, the feedthrough and the offsets. It works under `jit`, `vmap` and `grad`. Traced records
+        cannot be screened: if they are as long as this result's own, the same bad samples are left out.
+        """
+        assert self.procedure is not None
+        return self.procedure.run(self.procedure.check(record), throw)
+
+    def __hash__(self) -> int:
+        # `jax.jit(result.refit)` hashes the result, and Equinox would hash its arrays, which have no hash.
+        return id(self)
 
 
 class Procedure(eqx.Module):

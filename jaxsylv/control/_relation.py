@@ -107,23 +107,24 @@ def predictable(
     relation: Relation,
     hidden: tuple[Matrix, ...] | None,
     profile: LagProfile | None = None,
+    feedthrough: bool = True,
 ) -> Any:
     """Whether a longer memory of the same signals leaves far less than the relation's misfit, which is then not noise.
 
     Pass `hidden` if the relation covers all the layout's columns, in their order; and `profile` if the lags of
-    these records have been searched already.
+    these records have been searched already. Without `feedthrough`, the longer memory has none either.
     """
     misfit = relation.misfit
     layout, values = data.layout, known((records, misfit, data.floor))
     if values is not None and not values[1] > epsilon(misfit) ** 0.5:
         return np.False_
-    probe = Layout(layout.inputs, layout.targets, feedthrough=layout.feedthrough)
+    probe = Layout(layout.inputs, layout.targets, feedthrough=feedthrough)
     if values is not None and not np.isfinite(values[2]).any():
         flat = _as_outputs(values[0], layout, np)
         if probe.missing(flat, 1) > 0:
             return np.False_
         with one_thread():
-            profile = profile or profile_lags(flat, feedthrough=probe.feedthrough)
+            profile = profile or profile_lags(flat, feedthrough=feedthrough)
         return falls_short(np.asarray(values[1]), profile.residuals[profile.best], epsilon(misfit))
     lag = min(5 if layout.states else layout.lag + 12, longest_lag(records, probe, True, 2))
     if lag <= layout.lag:

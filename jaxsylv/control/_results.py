@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from jaxsylv.core import (
     InputError,
     Matrix,
-    Result,
     Status,
     first_failure,
     is_traced,
@@ -24,7 +23,7 @@ from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
 from ._forwarding import Stage
 from ._margins import Margins, measure_feedback
-from ._procedure import Procedure
+from ._procedure import Refittable
 
 
 class StateDefinition(eqx.Module):
@@ -47,7 +46,7 @@ def strip_signals(record: Record) -> Record:
     return replace(record, u=None, y=None, x=None)
 
 
-class Design(Result):
+class Design(Refittable):
     """A controller, and the evidence for it.
 
     Attributes:
@@ -71,16 +70,6 @@ class Design(Result):
     noisy: Bool[Array, ""] = eqx.field(repr=False)
     stages: tuple[Stage, ...] = eqx.field(repr=False)
     recipe: StateDefinition = eqx.field(repr=False)
-    procedure: Procedure | None = eqx.field(repr=False, default=None, kw_only=True)
-
-    def refit(self, record: Records, *, throw: bool = True) -> Self:
-        """The design for another record of the same signals, with the same arguments and the same choices.
-
-        Those are the lag, the feedthrough and the offsets. It works under `jit`, `vmap` and `grad`. Traced records
-        cannot be screened: if they are as long as this design's own, the same bad samples are left out.
-        """
-        assert self.procedure is not None
-        return self.procedure.run(self.procedure.check(record), throw)
 
     @property
     def measures(self) -> str:

@@ -147,3 +147,11 @@ def test_a_batch_of_designs_exports_for_cuda_and_isolates_failures(rng):
         regulates(REACTOR, S, jax.tree.map(lambda each: each[0], designs)) and np.isnan(designs.controller.C[1:]).all()
     )
     assert exports_for_cuda(lambda batch: design(batch).controller.C, batch)
+
+
+def test_a_frequency_is_refused_in_the_units_of_the_log():
+    untimed = js.Record(np.arange(5.0), np.arange(5.0))
+    with pytest.raises(js.InputError, match=r"3\.14159 rad/sample"):
+        js.exosystem(untimed.dt, frequencies=[4])
+    with pytest.raises(js.InputError, match=r"3\.14159 rad/s\."):
+        js.exosystem(1.0, frequencies=[4])
