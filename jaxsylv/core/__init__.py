@@ -53,7 +53,7 @@ from ._linalg import (
     solve_upper,
     triangle,
 )
-from ._portable import choose, held_fixed, iterate, on_host, portable, repeat_while
+from ._portable import choose, fall_back, held_fixed, iterate, on_host, portable, repeat_while
 from ._progress import progress_bar
 from ._result import Result, deliver, first_failure, format_rows, nan_unless, replace, with_jax_arrays
 from ._status import DataError, DesignError, InputError, JaxsylvError, JaxsylvWarning, Status
@@ -95,6 +95,7 @@ __all__ = [
     "deliver",
     "epsilon",
     "factorise",
+    "fall_back",
     "first_failure",
     "format_rows",
     "held_fixed",

@@ -35,6 +35,7 @@ def power_of_two(size: Any) -> Any:
 def column_norms(matrix: Any) -> Any:
     """Euclidean norms of the columns, safe from overflow, with a zero derivative at zero."""
     xp = namespace(matrix)
+    matrix = xp.concatenate([matrix.real, matrix.imag]) if xp.iscomplexobj(matrix) else matrix  # `abs` would be slow.
     unit = power_of_two(xp.max(xp.abs(matrix), axis=0))
     squares = xp.sum(xp.abs(matrix / unit) ** 2, axis=0)
     return xp.where(squares == 0, 0, unit * xp.sqrt(xp.where(squares == 0, 1, squares)))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ._arrays import is_traced, namespace
+from ._arrays import is_traced, known, namespace
 from ._compile import hot_kernel
 
 T = TypeVar("T")
@@ -60,11 +60,30 @@ def choose(condition: Any, first: T, second: T) -> T:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
 
 
-def iterate(step: Callable[[Any, T], T], problem: Any, state: T, most: int) -> T:
+def fall_back(needed: Any, quick: T, careful: Callable[[], T]) -> T:
+    """`quick`, or `careful()` where that is `needed`. Unlike `lax.cond`, a batch skips it if no member needs it.
+
+    Both sides are differentiated, so `quick` must be finite even where it is of no use.
+    """
+    if known(needed) is not None:
+        return careful() if known(needed) else quick
+    return lax.cond(_any_in_batch(needed), lambda: choose(needed, careful(), quick), lambda: quick)
+
+
+@jax.custom_batching.custom_vmap
+def _any_in_batch(flag: Any) -> Any:
+    return flag
+
+
+_any_in_batch.def_vmap(lambda size, mapped, flags: (_any_in_batch(jnp.any(flags)), False))
+
+
+def iterate(step: Callable[[Any, T], T], problem: Any, state: T, most: int, in_turn: bool = False) -> T:
     """Repeat `state = step(problem, state)` until `state.done`, at most `most` times.
 
     It can be differentiated in either mode, with respect to `problem` and the first state, and the derivative is that
-    of the very steps taken. `step` must not close over traced values.
+    of the very steps taken. `step` must not close over traced values. With `in_turn`, the members of a batch run one
+    after the other on a CPU, so that none waits for the slowest.
     """
     if not is_traced(problem, state):
         for _ in range(most):
@@ -74,8 +93,7 @@ def iterate(step: Callable[[Any, T], T], problem: Any, state: T, most: int) -> T
         return state
     arrays, static = eqx.partition(problem, eqx.is_array)
 
-    @jax.custom_jvp
-    def run(arrays: Any, state: Any) -> Any:
+    def run_until_done(arrays: Any, state: Any) -> Any:
         def advance(counted: tuple[Any, Any]) -> tuple[Any, Any]:
             return counted[0] + 1, step(eqx.combine(arrays, static), counted[1])
 
@@ -90,5 +108,24 @@ def iterate(step: Callable[[Any, T], T], problem: Any, state: T, most: int) -> T
 
         return lax.scan(advance, state, None, most)[0]
 
+    run = jax.custom_jvp(_take_turns(run_until_done) if in_turn else run_until_done)
     run.defjvp(lambda primals, tangents: jax.jvp(run_bounded, primals, tangents))
     return run(*jax.tree.map(jnp.asarray, (arrays, state)))
+
+
+def _take_turns(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, looping over a batch on a CPU. It has no derivative."""
+    single = jax.custom_batching.custom_vmap(function)
+
+    @single.def_vmap
+    def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Any, Any]:
+        own, shared = eqx.partition(arguments, tuple(mapped))
+
+        def run_one(member: Any) -> Any:
+            return single(*eqx.combine(member, shared))
+
+        together = jax.vmap(lambda member: function(*eqx.combine(member, shared)))
+        result = lax.platform_dependent(own, cpu=functools.partial(lax.map, run_one), default=together)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return lambda *arguments: single(*arguments)

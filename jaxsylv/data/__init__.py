@@ -4,6 +4,7 @@ from ._again import check_alike, screen_again
 from ._compress import Compressed, compress, mode_basis, remove_leading, with_ridge
 from ._delay import MOST_DELAY, check_delay, delay_inputs, delay_records
 from ._faults import Fault, mark_faults
+from ._gram import lagged_gram, regress_trials
 from ._lag import (
     LagProfile,
     exact_residual,
@@ -54,6 +55,7 @@ __all__ = [
     "host_factor",
     "input_spectrum",
     "lag_too_short",
+    "lagged_gram",
     "leave_out",
     "longest_lag",
     "mark_faults",
@@ -62,6 +64,7 @@ __all__ = [
     "probe_layout",
     "profile_lags",
     "regress",
+    "regress_trials",
     "remove_leading",
     "rounding_level",
     "screen_again",

@@ -16,6 +16,7 @@ from jaxsylv.systems import StateSpace
 
 from ._engine import Job, Plan, judge_trial, make_plan, run, run_traced
 from ._model import Noise, make_source
+from ._processes import failing_together
 
 
 class Trials(Result):
@@ -107,6 +108,7 @@ class _Mapped(Job):
 _one = hot_kernel(_Mapped.one)  # So that running a study again does not trace it again.
 
 
+@failing_together()
 def monte_carlo(
     study: Callable[[Any], Any],
     record: Records,

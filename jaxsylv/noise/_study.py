@@ -24,7 +24,7 @@ from jaxsylv.core import (
     nan_unless,
     power_of_two,
 )
-from jaxsylv.data import Layout, Records, as_records
+from jaxsylv.data import Layout, Records, as_records, regress_trials
 from jaxsylv.sylvester import (
     Settings,
     as_points,
@@ -40,9 +40,9 @@ from jaxsylv.systems import StateSpace
 
 from ._checkpoint import digest
 from ._engine import Job, make_plan
-from ._gram import coefficients
 from ._model import Noise, Source, make_source
 from ._monte_carlo import Trials, collect
+from ._processes import failing_together
 
 _PILOTS = 6
 # The fast path is used if, on the pilot trials, it is this close to the QR path as a share of their spread.
@@ -119,7 +119,7 @@ class _Moments(Job):
             for (_, noisy), centre in zip(pairs, centres, strict=True)
         ]
         values = jax.vmap(lambda theta: compute_moments(theta, layout, self.points, self.depth))(
-            coefficients(experiments, layout, self.offsets)
+            regress_trials(experiments, layout, self.offsets)
         )
         readout = self.readout * scale[layout.inputs :]
         values = jnp.sum(readout[:, :, None] * values[:, :, None], axis=3) / scale[: layout.inputs]
@@ -142,6 +142,7 @@ class _Pilot:
 _pilots: collections.OrderedDict[Any, _Pilot] = collections.OrderedDict()
 
 
+@failing_together()
 def noise_study(
     record: Records,
     points: Any,

@@ -1,7 +1,8 @@
 """Reduced models by moment matching, and the choice of their points."""
 
 from ._balanced import balance_response, channel_weights, comparable, instability_warning
-from ._gains import fitted_gain, stabilising_gain, state_weight
+from ._fitted_gain import fitted_gain
+from ._gains import stabilising_gain, state_weight
 from ._generator import Structure, as_directions, dominant_directions, group_points, normalised, whiten
 from ._reduce import reduce
 from ._refit import screen_like, whiten_errors

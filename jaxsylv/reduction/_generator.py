@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxsylv.core import (
@@ -14,7 +13,9 @@ from jaxsylv.core import (
     Matrix,
     as_numbers,
     column_norms,
+    held_fixed,
     known,
+    namespace,
     solve_upper,
     triangle,
 )
@@ -68,13 +69,18 @@ class Structure:
         """The place of each chain's zeroth moment among those asked for."""
         return np.array(self.answers)[np.cumsum([0, *(chain.length for chain in self.chains[:-1])])]
 
+    @property
+    def real(self) -> np.ndarray:
+        """Which chains are at real points."""
+        return np.array([chain.real for chain in self.chains])
+
     def spread(self, per_chain: Any) -> Any:
         """A value per chain, repeated for each of its moments."""
         return per_chain[np.repeat(np.arange(len(self.chains)), [chain.length for chain in self.chains])]
 
     def real_columns(self, columns: Any, xp: Any = jnp) -> Any:
         """Complex columns, one per moment, as real ones: `[Re, Im]` in a complex chain and `Re` in a real one."""
-        real = self.spread(np.array([chain.real for chain in self.chains]))
+        real = self.spread(self.real)
         keep = np.flatnonzero(np.column_stack([np.ones_like(real), ~real]))
         return xp.stack([columns.real, columns.imag], axis=-1).reshape(len(columns), -1)[:, keep]
 
@@ -155,22 +161,23 @@ def as_directions(directions: Any, points: Any, channels: int, name: str = "dire
 
 def normalised(directions: Complex[Array, "chains channels"], real: Any) -> Complex[Array, "chains channels"]:
     """Unit directions; those of real points are turned to be real."""
-    square = jnp.where(real, jnp.sum(directions**2, axis=1), 1)
-    turned = directions / jnp.sqrt(square / jnp.abs(square))[:, None]
-    directions = jnp.where(real[:, None], turned.real, directions)
+    xp = namespace(directions, real)
+    square = xp.where(real, xp.sum(directions**2, axis=1), 1)
+    turned = directions / xp.sqrt(square / xp.abs(square))[:, None]
+    directions = xp.where(real[:, None], turned.real, directions)
     return directions / column_norms(directions.T)[:, None]
 
 
 def dominant_directions(gains: Complex[Array, "chains outputs inputs"]) -> Complex[Array, "chains inputs"]:
     """The input direction that each gain amplifies most, by power iteration, whose derivative is always finite."""
-    inputs = gains.shape[2]
-    start = jnp.broadcast_to(np.sqrt(np.arange(1, inputs + 1)).astype(gains.dtype), (len(gains), inputs))
+    xp, inputs = namespace(gains), gains.shape[2]
+    start = xp.broadcast_to(np.sqrt(np.arange(1, inputs + 1)).astype(gains.dtype), (len(gains), inputs))
     if inputs == 1:
         return start
     square = gains.conj().mT @ gains
-    square = square / (jnp.trace(square, axis1=1, axis2=2) + jnp.finfo(gains.dtype).tiny)[:, None, None]
-    power = jnp.linalg.matrix_power(square + 1e-3 * jnp.eye(inputs, dtype=gains.dtype), 8)
-    return jnp.einsum("cij,cj->ci", power, start)
+    square = square / (xp.trace(square, axis1=1, axis2=2) + np.finfo(gains.dtype).tiny)[:, None, None]
+    power = xp.linalg.matrix_power(square + 1e-3 * xp.eye(inputs, dtype=gains.dtype), 8)
+    return xp.einsum("cij,cj->ci", power, start)
 
 
 def whiten(
@@ -180,12 +187,10 @@ def whiten(
 
     Nearby points make the Jordan form ill conditioned, and a Riccati equation would square that.
     """
-    step = max(len(nodes) // max(128, 2 * len(S)), 1)
-    responses = (
-        resolve(S, L, 0.997 * lax.stop_gradient(nodes[::step])) * jnp.sqrt(step * weights[::step])[:, None, None]
-    )
+    xp, step = namespace(S, L, nodes, weights), max(len(nodes) // max(128, 2 * len(S)), 1)
+    responses = resolve(S, L, 0.997 * held_fixed(nodes[::step])) * xp.sqrt(step * weights[::step])[:, None, None]
     responses = responses.reshape(-1, len(S))
-    T = triangle(jnp.vstack([responses.real, responses.imag]))
-    T = T * jnp.sign(jnp.diag(T))[:, None]
-    back = solve_upper(T, jnp.eye(len(S), dtype=S.dtype))
+    T = triangle(xp.vstack([responses.real, responses.imag]))
+    T = T * xp.sign(xp.diag(T))[:, None]
+    back = solve_upper(T, xp.eye(len(S), dtype=S.dtype))
     return solve_upper(T, (T @ S).T, transposed=True).T, L @ back, back

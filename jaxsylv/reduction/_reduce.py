@@ -10,9 +10,10 @@ from jaxsylv.estimation import Wishes
 from jaxsylv.sylvester import Settings, lies_inside, pose_regression
 
 from ._clean import reduce_clean
-from ._interpolate import check_request, interpolate
+from ._interpolate import interpolate
 from ._noisy import reduce_noisy
 from ._report import report_failure
+from ._request import check_request
 from ._response import fit_response
 from ._result import Reduction
 

@@ -24,10 +24,11 @@ def refit_reduction(result: Reduction, record: Records, throw: bool) -> Reductio
         raise InputError("This result failed, so it has no choices to repeat. Call reduce instead.")
     with one_thread():
         regression = result.procedure.pose(result.procedure.check(record, result.model))
-        again = (
-            interpolate_again(result, regression) if result.request is not None else _estimate_again(result, regression)
-        )
-    return deliver(again, throw, lambda: regression.explain(again.status))
+        if result.request is None:
+            again, detail = _estimate_again(result, regression), ""
+        else:
+            again, detail = interpolate_again(result, regression)
+    return deliver(again, throw, lambda: detail or regression.explain(again.status))
 
 
 def screen_like(result: Reduction, record: Records) -> tuple[Record, ...]:

@@ -43,10 +43,10 @@ class DataResponse:
     system: Matrices | None
     balanced: BalancedResponse | None
 
-    def grid(self, circle: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    def grid(self, circle: float = 1.0, count: int = NODES) -> tuple[np.ndarray, np.ndarray]:
         """Nodes on a circle and their weights, dense at the data's resonances where those are known."""
         poles = np.zeros(0) if self.balanced is None else np.linalg.eigvals(self.balanced.system.leading(60).A)
-        angles, weights = frequency_grid(NODES, poles / circle)
+        angles, weights = frequency_grid(count, poles / circle)
         dtype = self.predictor.theta.dtype
         return (circle * np.exp(1j * angles)).astype(complex_type(dtype)), weights.astype(dtype)
 

@@ -3,9 +3,10 @@
 from ._moments import Moments, evaluate, explain, lies_inside, moments
 from ._points import as_points, count_moments, format_point, points_from_frequencies
 from ._predictor import Predictor, fit_predictor, polynomials
+from ._quick import fit_predictor_quickly
 from ._regression import Regression, Settings, pose_regression
 from ._solve import SylvesterSolution, identify_driver, solve_sylvester
-from ._taylor import compute_moments
+from ._taylor import compute_equation_errors, compute_moments
 
 __all__ = [
     "Moments",
@@ -14,11 +15,13 @@ __all__ = [
     "Settings",
     "SylvesterSolution",
     "as_points",
+    "compute_equation_errors",
     "compute_moments",
     "count_moments",
     "evaluate",
     "explain",
     "fit_predictor",
+    "fit_predictor_quickly",
     "format_point",
     "identify_driver",
     "lies_inside",

@@ -86,7 +86,7 @@ class Predictor(eqx.Module):
     def weights(self, regressors: Array) -> Array:
         """The least-squares `G`, in an orthonormal basis, whose image under the regressors is `regressors`."""
         count = self.layout.regressors
-        return solve_upper(self.triangle[:count, :count], regressors, transposed=True)
+        return _substitute(self.triangle[:count, :count], regressors)
 
     def excitation(self, regressors: Array, weights: Array) -> Float[Array, "..."]:
         """How strongly the data holds the least excited of some steady states `φ`, on the last axis: `‖φ‖ / ‖G‖`.
@@ -94,11 +94,19 @@ class Predictor(eqx.Module):
         The inputs are also judged alone, since noise on the outputs would let any steady state seem to be there.
         """
         inputs, tiny = regressors[self.layout.input_columns], np.finfo(self.theta.dtype).tiny
-        own = solve_upper(self.input_triangle, inputs, transposed=True)
+        own = _substitute(self.input_triangle, inputs)
         ratios = [
             (column_norms(phi) + tiny) / (column_norms(G) + tiny) for phi, G in ((regressors, weights), (inputs, own))
         ]
         return namespace(ratios).minimum(*ratios).min(axis=-1)
+
+
+def _substitute(triangle: Matrix, columns: Array) -> Array:
+    """`triangle⁻ᵀ columns`, in real arithmetic: a complex solve would do twice the work."""
+    if not np.iscomplexobj(columns):
+        return solve_upper(triangle, columns, transposed=True)
+    parts = solve_upper(triangle, namespace(columns).stack([columns.real, columns.imag], axis=1), transposed=True)
+    return parts[:, 0] + 1j * parts[:, 1]
 
 
 def polynomials(theta: Any, layout: Layout) -> tuple[Any, Any]:

@@ -104,14 +104,16 @@ class Regression:
     def fit(self) -> tuple[Predictor, Any]:
         """The predictor, and any status that rules out every answer from it."""
         predictor = fit_predictor(self.records, self.layout, self.offsets)
+        return predictor, self.find_objection(predictor)
+
+    def find_objection(self, predictor: Predictor) -> Any:
+        """Any status that rules out every answer from this predictor of the records."""
         too_short: Any = False
         if self.profile is not None:
             too_short = self.profile.too_short(self.layout.lag)
         elif not self.layout.states and (probe := probe_layout(self.records, self.layout, self.offsets)):
             too_short = lag_too_short(self.records, probe, predictor.misfit, predictor.data.floor)
-        return predictor, first_failure(
-            (bool(self.screening.undithered), Status.NOT_EXCITED), (too_short, Status.LAG_TOO_SHORT)
-        )
+        return first_failure((bool(self.screening.undithered), Status.NOT_EXCITED), (too_short, Status.LAG_TOO_SHORT))
 
     def explain(self, status: Any) -> str:
         """The particulars of a status that concerns the lag or the inputs."""

@@ -21,6 +21,7 @@ from ._predictor import Predictor, polynomials
 from ._verdict import verdict
 
 _MOST_ENTRIES = 2**23
+_FEW_POINTS = 8
 
 
 class Expansion(NamedTuple):
@@ -86,17 +87,25 @@ def _steady_state(layout: Layout, delays: Array, inputs: Array, targets: Array) 
     return xp.einsum("pkjc,pjci->cpki", _toeplitz(delays[..., delay]), signals[:, :, channel])
 
 
+def _at_points(polynomial: Array, delays: Array) -> Complex[Array, "points depth rows columns"]:
+    xp = namespace(polynomial, delays)
+    if xp is np:
+        return xp.tensordot(delays, polynomial, 1)
+    if len(delays) > _FEW_POINTS:
+        return xp.tensordot(delays.real, polynomial, 1) + 1j * xp.tensordot(delays.imag, polynomial, 1)
+    return xp.sum(delays[..., None, None] * polynomial, axis=2)  # XLA fuses this over a batch of trials.
+
+
 def _series(a: Array, b: Array, delays: Array) -> tuple[Array, Array]:
     """Multiplication by `a⁻¹`, and the series of `a⁻¹ b`."""
-    xp = namespace(a, delays)
+    inverse = _toeplitz(_inverse(_at_points(a, delays)))
+    return inverse, (inverse[..., None] * _at_points(b, delays)[:, None, :, None]).sum(axis=(2, 4))
 
-    def at_points(polynomial: Array) -> Array:
-        if xp is np:
-            return xp.tensordot(delays, polynomial, 1)
-        return xp.sum(delays[..., None, None] * polynomial, axis=2)  # XLA fuses this over a batch of trials.
 
-    inverse = _toeplitz(_inverse(at_points(a)))
-    return inverse, xp.sum(inverse[..., None] * at_points(b)[:, None, :, None], axis=(2, 4))
+def compute_equation_errors(theta: Array, layout: Layout, points: Array, response: Array) -> Array:
+    """`a(z) W(z) − b(z)`: what the relation `theta` leaves of a plant with this `response`, in its own units."""
+    a, b = (_at_points(each, delay_series(points, layout, 1))[:, 0] for each in polynomials(theta, layout))
+    return (a[..., None] * response[:, None]).sum(axis=2) - b
 
 
 def _orders(points: Array, depth: int) -> tuple[Any, Any]:

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Complex
 
-from jaxsylv.core import Matrix, map_points, solve
+from jaxsylv.core import AnyArray, Matrix, map_points, namespace, solve, solve_each
 
 _DEFAULT_POLES = 1 - np.logspace(-0.5, -3.5, 7)
 
@@ -39,6 +39,14 @@ def frequency_grid(
     return angles, (stop - start) / (count * np.pi * density)
 
 
-def resolve(A: Matrix, rows: Matrix, nodes: Complex[Array, " nodes"]) -> Complex[Array, "nodes rows states"]:
+def resolve(A: Matrix, rows: Matrix, nodes: Complex[AnyArray, " nodes"]) -> Complex[AnyArray, "nodes rows states"]:
     """`rows (zI − A)⁻¹` at each node."""
+    if namespace(A, rows, nodes) is np:
+        pieces = np.array_split(nodes, -(-len(nodes) * A.size // 2**20))
+        return np.concatenate([_resolve_on_host(A, rows, some) for some in pieces if len(some)])
     return map_points(lambda z: solve(z * jnp.eye(len(A), dtype=A.dtype) - A.T, rows.T).T, A.size, nodes)
+
+
+def _resolve_on_host(A: Matrix, rows: Matrix, nodes: Any) -> Any:
+    shifted = nodes[:, None, None] * np.eye(len(A), dtype=A.dtype) - A.T
+    return solve_each(shifted, np.broadcast_to(rows.T, (len(nodes), *rows.T.shape))).mT

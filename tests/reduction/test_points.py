@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -71,6 +73,14 @@ def test_the_gradient_through_the_lmi_reaches_the_points(rng):
 def test_the_fitted_model_exports_for_cuda(rng):
     record = record_of(PLANT, 200, rng)
     assert exports_for_cuda(lambda each: matrices_of(js.reduce(each, FOUR, lag=9).model), record)
+
+
+def test_a_concrete_model_compiles_nothing(rng, caplog):
+    record = record_of(PLANT, 217, rng, noise=0.01)
+    with jax.log_compiles(), warnings.catch_warnings(action="ignore"):
+        for options in ({}, {"gain": "riccati"}, {"gain": "two_sided"}, {"poles": [0.1, 0.2, 0.3j]}, {"delay": 1}):
+            assert js.reduce(record, FOUR, **options).refit(record).ok
+    assert not [each for each in caplog.messages if "Compiling" in each]
 
 
 def matrices_of(model):

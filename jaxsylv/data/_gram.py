@@ -1,9 +1,10 @@
-"""The fast path: least squares from the lagged Gram matrix, which correlations give in O(samples · lag).
+"""Least squares from the lagged Gram matrix, which correlations give in O(samples · lag).
 
 A Gram matrix squares the condition number, so this suits noisy trials and not clean records.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsylv.core import Matrix, serial
-from jaxsylv.data import Layout
+
+from ._layout import Layout
 
 _UNROLLED = 16
 
@@ -33,8 +35,11 @@ def correlations(signals: Float[Array, "time channels"], lag: int) -> Float[Arra
     return aligned[..., : (lag + 1) * channels].sum(axis=1).reshape(channels, lag + 1, channels)
 
 
-def lagged_gram(signals: Float[Array, "time channels"], layout: Layout, offsets: bool) -> Matrix:
-    """The Gram matrix of the data matrix: that of the zero-padded one, which is block Toeplitz, less its end rows."""
+def lagged_gram(signals: Float[Array, "time channels"], layout: Layout, offsets: bool, dropped: Any = ()) -> Matrix:
+    """The Gram matrix of the data matrix: that of the zero-padded one, which is block Toeplitz, less its end rows.
+
+    The rows `dropped` are taken out in the same way.
+    """
     (channel, delay), lag = layout.columns, layout.lag
     count = signals.shape[1]
     ahead = delay[:, None] - delay
@@ -43,9 +48,11 @@ def lagged_gram(signals: Float[Array, "time channels"], layout: Layout, offsets:
     # Rows that overlap the start and the end read the first and last samples, with zeros between them.
     edges = jnp.vstack([signals[-lag:], jnp.zeros((lag, count), signals.dtype), signals[:lag]]).ravel()
     ends = edges[(lag + np.arange(2 * lag)[:, None] - delay) * count + channel]
+    if len(dropped):
+        ends = jnp.vstack([ends, signals[(lag + dropped)[:, None] - delay, channel]])
     if offsets:
         sums = signals.sum(axis=0)[channel] - ends.sum(axis=0)
-        ends = jnp.vstack([ends, sums / (len(signals) - lag) ** 0.5])
+        ends = jnp.vstack([ends, sums / max(len(signals) - lag - len(dropped), 1) ** 0.5])
     return toeplitz - ends.T @ ends
 
 
@@ -68,7 +75,7 @@ def _cholesky_solve(gram: Matrix, right: Matrix) -> Matrix:
     return jax.scipy.linalg.cho_solve((lax.linalg.cholesky(gram, symmetrize_input=False), True), right)
 
 
-def coefficients(experiments: Sequence[Float[Array, "trials time channels"]], layout: Layout, offsets: bool) -> Array:
+def regress_trials(experiments: Sequence[Float[Array, "trials time channels"]], layout: Layout, offsets: bool) -> Array:
     """Each trial's least-squares `theta`; NaN where its Gram matrix is not positive definite."""
     gram = sum(jax.vmap(lambda signals: lagged_gram(signals, layout, offsets))(each) for each in experiments)
     count = layout.regressors
