@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import DesignError, InputError, Status, complex_type, known, one_thread, replace
+from jaxsylv.core import DesignError, InputError, Matrix, Status, complex_type, known, one_thread, replace
 from jaxsylv.data import (
+    Compressed,
     Fault,
     LagProfile,
     Layout,
@@ -24,7 +25,7 @@ from ._closed_loop_logs import screen_errors, screen_states
 from ._error_state import LagSearch, check_lag, profile_errors, search_lag, state_columns, thin_lags
 from ._exosystem import Exosystem, check_exosystem
 from ._forwarding import Settings, check_settings
-from ._internal_model import design_regulator
+from ._internal_model import choose_urgency, design_regulator
 from ._procedure import Outcome, Procedure
 from ._relation import hidden_signals, predictable
 from ._results import (
@@ -135,13 +136,16 @@ def regulate_directly(
     asked = _Choices(exo, Layout(inputs, errors, states), stated, bool(screen) and not bounded, bounded)
     if states and lag is not None:
         raise InputError("lag is for error feedback, but this record has states. Leave out the lag, or the states.")
+    inner = settings.decay if decay is not None else np.asarray(_internal_decay(exo), first.u.dtype)
     with one_thread():
         if states or lag is not None:
             choices, findings, warnings = _take_state(records, asked, lag, offsets)
         else:
             choices, findings, warnings = _choose_state(records, asked, offsets, search)
-    inner = settings.decay if decay is not None else np.asarray(_internal_decay(exo), first.u.dtype)
-    return Procedure(_run, first, (choices,), (inner, settings)).run(records, throw, warnings, findings=findings)
+        urgency = np.asarray(_settle_urgency(records, choices, findings.profile, inner, settings), first.u.dtype)
+    return Procedure(_run, first, (choices,), (inner, urgency, settings)).run(
+        records, throw, warnings, findings=findings
+    )
 
 
 def _as_flag(feedthrough: Any) -> bool | None:
@@ -217,21 +221,46 @@ def _leave_out(records: tuple[Record, ...], faults: tuple[Fault, ...]) -> tuple[
     return leave_out(records, mark_faults(records, faults)) if faults else records
 
 
+def _settle_urgency(
+    records: tuple[Record, ...], choices: _Choices, profile: LagProfile | None, inner: Any, settings: Settings
+) -> float:
+    """Error feedback from a noisy record is slowed to what that supports, unless the user has a say in the gain."""
+    given = settings.state_weight is not None or settings.input_weight is not None or choices.bounded
+    values = known((records, inner, settings))
+    if given or values is None or choices.layout.states or (profile is not None and profile.clean):
+        return 1.0
+    records, inner, settings = values
+    data, recipe, _ = _compress(choices.require(_leave_out(records, choices.faults)), choices, settings)
+    return choose_urgency(data, recipe, inner, settings)
+
+
+def _compress(
+    records: tuple[Record, ...], choices: _Choices, settings: Settings
+) -> tuple[Compressed, StateDefinition, tuple[Matrix, ...]]:
+    """The data less the exosystem's signals, the state that is fed back, and those signals."""
+    layout = choices.layout
+    columns = range(layout.states) if layout.states else state_columns(layout, choices.lags).tolist()
+    Phi, Psi = (each.astype(records[0].u.dtype) for each in choices.exo.internal_model(layout.outputs))
+    recipe = StateDefinition(strip_signals(records[0]), layout, tuple(columns), choices.modes, Phi, Psi)
+    hidden = hidden_signals(records, layout, choices.modes)
+    return compress(records, layout, False, hidden, settings.headroom), recipe, hidden
+
+
 def _run(
-    records: tuple[Record, ...], choices: _Choices, inner: Any, settings: Settings, findings: _Findings | None = None
+    records: tuple[Record, ...],
+    choices: _Choices,
+    inner: Any,
+    urgency: Any,
+    settings: Settings,
+    findings: _Findings | None = None,
 ) -> Outcome:
-    exo, layout, dtype = choices.exo, choices.layout, records[0].u.dtype
+    layout, eigenvalues = choices.layout, choices.exo.eigenvalues
+    frequencies = eigenvalues[eigenvalues.imag >= -1e-9].astype(complex_type(records[0].u.dtype))
     screening, profile = findings or _screen(records, choices)
     records = choices.require(_leave_out(records, screening.faults))
-    columns = range(layout.states) if layout.states else state_columns(layout, choices.lags).tolist()
-    Phi, Psi = (each.astype(dtype) for each in exo.internal_model(layout.outputs))
-    recipe = StateDefinition(strip_signals(records[0]), layout, tuple(columns), choices.modes, Phi, Psi)
-    frequencies = exo.eigenvalues[exo.eigenvalues.imag >= -1e-9].astype(complex_type(dtype))
-
-    hidden = hidden_signals(records, layout, recipe.modes)
-    data = compress(records, layout, False, hidden, settings.headroom)
+    data, recipe, hidden = _compress(records, choices, settings)
     design, relation = design_regulator(
-        data, recipe, choices.feedthrough, choices.cautious, frequencies, inner, settings
+        data, recipe, choices.feedthrough, choices.cautious, frequencies, inner, urgency, settings
     )
     if screening.undithered:
         design = fail_if_unexplained(design, np.True_, Status.NOT_EXCITED)

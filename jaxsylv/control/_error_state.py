@@ -8,7 +8,17 @@ import numpy as np
 import scipy.linalg
 
 from jaxsylv.core import MAX_LAG, DataError, InputError, as_count, epsilon, host_triangle, known, one_thread
-from jaxsylv.data import LagProfile, Layout, Record, exact_residual, host_factor, longest_lag, profile_lags, with_ridge
+from jaxsylv.data import (
+    LagProfile,
+    Layout,
+    Record,
+    before_blow_up,
+    exact_residual,
+    host_factor,
+    longest_lag,
+    profile_lags,
+    with_ridge,
+)
 
 from ._exosystem import Exosystem
 
@@ -19,12 +29,13 @@ _ROOM = 2
 
 
 class LagSearch(NamedTuple):
-    """The lag that suits a record, in its layout, and whether offsets are removed."""
+    """The lag that suits a record, in its layout, whether offsets are removed, and whether the record blows up."""
 
     layout: Layout
     offsets: bool
     warnings: tuple[str, ...]
     profile: LagProfile
+    blown_up: bool
 
     @property
     def clean(self) -> bool:
@@ -78,7 +89,13 @@ def search_lag(records: Sequence[Record], exo: Exosystem, offsets: bool | None, 
             lag = profile.shortest if profile.clean else min(profile.akaike, most)
             kept = "The record is too short to remove constant offsets, so they are taken as zero."
             warnings = () if removed or offsets is not None else (kept,)
-            return LagSearch(dataclasses.replace(layout, lag=lag), removed, warnings, profile)
+            return LagSearch(
+                dataclasses.replace(layout, lag=lag),
+                removed,
+                warnings,
+                profile,
+                before_blow_up(values, layout) is not None,
+            )
     tried = 0 if profile is None else longest_lag(values, layout, len(exo.modes(removed)), 1, 1)
     have, following = sum(record.samples for record in records), dataclasses.replace(layout, lag=tried + 1)
     needed = have + max(following.missing(records, len(exo.modes(offsets is not False))), 1)

@@ -1,6 +1,7 @@
 """Exosystems: building `S`, and what a design needs to know of it."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -109,4 +110,11 @@ def check_exosystem(S: Any) -> Exosystem:
     matrix = as_square(S, "S", float)
     if len(matrix) > MAX_ORDER:
         raise InputError(f"S has {len(matrix)} rows, over the limit of {MAX_ORDER}.")
+    return _reduce_exosystem(tuple(map(tuple, matrix.tolist())), eps)
+
+
+@functools.lru_cache(maxsize=16)
+def _reduce_exosystem(rows: tuple[tuple[float, ...], ...], eps: float) -> Exosystem:
+    """Kept, since this would be a fifth of the time of a small design."""
+    matrix = np.array(rows)
     return Exosystem(minimal_form(matrix, eps), minimal_form(scipy.linalg.block_diag(matrix, 1.0), eps))

@@ -15,7 +15,6 @@ from jaxsylv.core import (
     held_fixed,
     namespace,
     portable,
-    repeat_while,
     replace,
     solve_each,
 )
@@ -28,8 +27,8 @@ from ._forwarding import Block, Settings, Stage, Verdict, conclude, forward, hol
 from ._relation import Relation, check_if, relate
 from ._results import Regulator, StateDefinition, rescale_system
 
-# A loop that its data cannot support has its weights on the errors cut by this factor, at most so many times.
-_BACK_OFF, _MOST_BACK_OFFS = 4, 16
+# Each halves the gain, roughly. The last is for errors that are logged in far smaller units than the inputs.
+_URGENCIES = [4.0**-step for step in range(17)]
 
 
 class _Fit(NamedTuple):
@@ -56,6 +55,7 @@ def design_regulator(
     cautious: bool,
     frequencies: Array,
     inner: Array,
+    urgency: Array,
     settings: Settings,
 ) -> tuple[Regulator, Relation]:
     """The regulator, and the relation with the worst misfit.
@@ -65,13 +65,10 @@ def design_regulator(
         cautious: Whether the gain is to allow for feedthrough all the same, as a certificate must if that is a guess.
         frequencies: The exosystem's eigenvalues, without their conjugates.
         inner: The decay rate of the internal model's poles.
+        urgency: See `choose_urgency`.
     """
     fit = _fit_plant(data, recipe, feedthrough or cautious)
     A, B, (Q, R) = fit.plant.A, fit.plant.B, _weigh_state(data, recipe, settings)
-    free = not recipe.layout.states and all(
-        each is None for each in (settings.state_weight, settings.input_weight, settings.bound)
-    )
-    urgency = _choose_urgency(*held_fixed((fit, recipe, Q, R, inner, settings))) if free else 1.0
     K, closed, stage, verified = _find_gains(fit.plant, recipe, Q, R, urgency, inner, settings)
     plant_holds = verified[0] & holds(sensitivity(A, B, K, fit.blocks), fit.blocks)
     whole, blocks = _append_internal_model(fit.plant, recipe), [_extend_block(each, recipe) for each in fit.blocks]
@@ -142,22 +139,23 @@ def _find_gains(
     return _Gains(K, closed, stage, [first, second])
 
 
-def _choose_urgency(fit: _Fit, recipe: StateDefinition, Q: Matrix, R: Matrix, inner: Array, settings: Settings) -> Any:
-    """1, unless noise could destabilise that loop. Then the first lower value that it could not, or else the safest."""
+@portable
+def choose_urgency(data: Compressed, recipe: StateDefinition, inner: Array, settings: Settings) -> float:
+    """The factor on the default weights of the errors and the internal model, for concrete data without states.
+
+    It is 1, unless noise could destabilise that loop. Then it is the first lower one that it could not, or the safest.
+    """
+    fit, (Q, R) = _fit_plant(data, recipe, recipe.layout.feedthrough), _weigh_state(data, recipe, settings)
     whole, blocks = _append_internal_model(fit.plant, recipe), [_extend_block(each, recipe) for each in fit.blocks]
-    xp, riccati = namespace(Q), replace(settings, method="riccati")
-
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        urgency, *safest = state
-        gains = _find_gains(fit.plant, recipe, Q, R, urgency, inner, riccati)
-        risk = sensitivity(*whole, joined(gains.K, gains.stage), blocks)
-        return urgency / _BACK_OFF, *choose(risk < 0.9 * safest[1], [urgency, risk], safest)
-
-    def unfinished(state: tuple[Any, ...]) -> Any:
-        return blocks[0].relation.noisy & (state[2] >= 1) & (state[0] >= _BACK_OFF**-_MOST_BACK_OFFS)
-
-    one = xp.ones((), Q.dtype)
-    return repeat_while(unfinished, attempt, (one, one, one * np.inf))[1]
+    safest, least_risk = 1.0, np.inf
+    for urgency in _URGENCIES if blocks[0].relation.noisy else ():
+        gains = _find_gains(fit.plant, recipe, Q, R, urgency, inner, replace(settings, method="riccati"))
+        risk = float(sensitivity(*whole, joined(gains.K, gains.stage), blocks))
+        if risk < 1:
+            return urgency
+        if risk < 0.9 * least_risk:  # A slower loop has to earn its place.
+            safest, least_risk = urgency, risk
+    return safest
 
 
 def _join_diagonally(first: Matrix, second: Matrix) -> Matrix:

@@ -21,8 +21,8 @@ class Refittable(Result):
     def refit(self, record: Records, *, throw: bool = True) -> Self:
         """The result for another record of the same signals, with the same arguments and the same choices.
 
-        Those are the lag, the feedthrough and the offsets. It works under `jit`, `vmap` and `grad`. Traced records
-        cannot be screened: if they are as long as this result's own, the same bad samples are left out.
+        Those are the lag, the feedthrough, the offsets and the weights. It works under `jit`, `vmap` and `grad`.
+        Traced records cannot be screened: if as long as this result's own, they lose the same bad samples.
         """
         assert self.procedure is not None
         return self.procedure.run(self.procedure.check(record), throw)

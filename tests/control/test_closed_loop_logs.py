@@ -111,6 +111,13 @@ def test_a_certificate_does_not_rest_on_the_guess_that_there_is_no_feedthrough(r
         js.regulate(data, CONSTANT, lag=1, noise_bound=bound)
 
 
+def test_a_loop_is_slowed_to_what_the_record_supports_and_refit_keeps_that(rng):
+    record = log("setpoint", rng, gain=100.0)
+    design, eager = js.regulate(record, CONSTANT, lag=10), js.regulate(record, CONSTANT, lag=10, input_weight=1)
+    assert design.sensitivity < 1 < eager.sensitivity and regulates(design, 100.0)
+    np.testing.assert_allclose(design.refit(record).controller.C, design.controller.C)
+
+
 def test_bad_samples_are_left_out_and_a_short_lag_is_named(rng):
     record = log("open", rng, load=0.0, noise=0.02)
     spiked = js.Record(record.u, np.asarray(record.y) + 30 * np.isin(np.arange(2000), [300, 700])[:, None])
@@ -130,5 +137,5 @@ def test_the_noise_of_a_record_that_blows_up_is_not_fitted_away(process, rng):
     for _ in range(5):
         record = exo_record(plant, S, 300, rng, states=False, process=process)[0]
         search = examine_record(record, S)
-        assert not search.clean and search.layout.lag < 18
+        assert search.blown_up and not search.clean and search.layout.lag < 18
         assert regulation(plant, S, regulate_directly(record, S, search=search).controller)[0] < 1
