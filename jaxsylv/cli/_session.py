@@ -48,6 +48,7 @@ _OPTIONS = (
     (r"refine=False", "--no-refine"),
     (r"\bsettling_time\b", "--settling-time"),
     (r"screen=False", "--no-screen"),
+    (r"feedthrough=False", "--no-feedthrough"),
     (r"feedthrough=True", "--feedthrough"),
     (r"\bdc_gain\b", "--dc-gain"),
     (r"stable=True", "--stable"),

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ._delay import beyond_chance, scan_delays
-from ._stack import Stack, chance_limit, factor_columns, fit_columns, measure_noise, measure_resolution
+from ._stack import Stack, chance_limit, fit_columns, measure_noise, measure_resolution
 
-_MEMORY = 20
+_MEMORY, _LONG_MEMORY = 20, 80
 # A controller's reaction to the disturbance, spread over about this many samples.
 _REACTION_TIMES = (1, 4, 16)
 # An input whose past predicts it this well is a sweep or a multisine. No disturbance has reached it.
@@ -25,11 +25,13 @@ class Feedback(NamedTuple):
         controlled: Those that react to the disturbance.
         undithered: Those that do nothing else, so that the log shows the controller and not the plant.
         doubtful: Those for which the log looks the same as one of an undithered loop would.
+        faint: Those that react to it far less than the outputs go with them at once, which is taken for feedthrough.
     """
 
     controlled: tuple[int, ...] = ()
     undithered: tuple[int, ...] = ()
     doubtful: tuple[int, ...] = ()
+    faint: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,62 +79,75 @@ def find_feedback(stack: Stack, onsets: Sequence[int], clean: bool) -> Feedback:
     news, dither, late = (
         fit_columns(np.hstack([own_past, each]), stack.u[rows])[1] for each in (of_y[:, :0], of_y, of_y[:, outputs:])
     )
-    prediction = None if clean else _predict_outputs(stack, onsets, rows, memory)
-    controlled, undithered, doubtful = [], [], []
+    reactions = np.zeros((2, stack.u.shape[1])) if clean else _measure_reactions(stack, onsets)
+    found: dict[str, tuple[int, ...]] = dict.fromkeys(Feedback._fields, ())
     for channel in np.flatnonzero(news.std(axis=0) > _PREDICTABLE).tolist():
         moves = _Moves(stack, channel, rows, news[:, channel], dither[:, channel], late[:, channel])
-        reacts = prediction is not None and _reacts(moves, own_past, *prediction)
-        if (
-            moves.wanders
-            and moves.is_tied
-            and (
-                _obeys_pid_law(moves)
-                or (reacts and moves.dither.std() < 0.4 * moves.news.std() and not _is_answered(moves, memory))
-            )
-        ):
-            undithered.append(channel)
-        elif reacts:
-            controlled.append(channel)
-        elif moves.wanders and outputs <= stack.u.shape[1] and moves.dither.std() < 0.01 * moves.late_dither.std():
-            doubtful.append(channel)
-    return Feedback(tuple(sorted(controlled + undithered)), tuple(undithered), tuple(doubtful))
+        for kind in _classify(moves, *reactions[:, channel], memory):
+            found[kind] += (channel,)
+    return Feedback(**found)
 
 
-def _predict_outputs(
-    stack: Stack, onsets: Sequence[int], rows: np.ndarray, memory: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The errors of a predictor of `y`, zero outside `rows`; and its feedthrough, `(inputs, outputs)`."""
-    delay = np.maximum(np.array(onsets) - memory // 4, 0)
-    late = stack.delayed(delay.tolist())
+def _classify(moves: _Moves, to_past: float, to_present: float, memory: int) -> tuple[str, ...]:
+    """The fields of `Feedback` that an input belongs to, given its reactions to the disturbance."""
+    share, reacts = moves.dither.std() / moves.news.std(), bool(to_past or to_present)
+    instant = (moves.late_dither.var() - moves.dither.var()) / moves.news.var()
+    if (
+        moves.wanders
+        and moves.is_tied
+        and (_obeys_pid_law(moves) or (reacts and share < 0.4 and not _is_answered(moves, memory)))
+    ):
+        return "controlled", "undithered"
+    # A controller that accounts for much of an input at once, but not for nearly all, also leaves a trace afterwards.
+    if reacts and not to_present and to_past < 0.2 * instant and (share > 0.5 or not moves.wanders):
+        return ("faint",)
+    if reacts:
+        return ("controlled",)
+    is_square = moves.stack.y.shape[1] <= moves.stack.u.shape[1]
+    return ("doubtful",) * bool(moves.wanders and is_square and moves.dither.std() < 0.01 * moves.late_dither.std())
+
+
+def _measure_reactions(stack: Stack, onsets: Sequence[int]) -> np.ndarray:
+    """The shares of each input's news that a predictor's past errors, and its present ones, explain; 0 if by chance.
+
+    In open loop no input can know of those errors. The predictor needs a long memory, or its errors would hold old
+    inputs, which do predict a band-limited one.
+
+    Present errors are uncorrelated with the input by construction: correlation alone cannot tell a controller from
+    feedthrough. But feedthrough is the same for large moves as for small, whereas a loop's large moves come from its
+    setpoint and its small ones from the disturbance. So the sign there is that the outputs go with the small moves
+    more than with all. (With read noise on the input, they go with them less.)
+    """
+    memory, inputs = stack.memory(_LONG_MEMORY), stack.u.shape[1]
+    while memory > _MEMORY and len(stack.rows(memory)) < 0.7 * stack.good.sum():
+        memory //= 2
+    rows = stack.rows(memory)
+    # An input with dead time gets lags from there on as well, since an onset may be false.
+    late = [
+        stack.lagged(u, rows, range(max(onset - _MEMORY, memory + 1), onset + memory // 2))
+        for u, onset in zip(stack.u.T, onsets, strict=True)
+    ]
     regressors = np.hstack(
-        [late.lagged(late.u, rows, range(memory + 1)), late.lagged(late.y, rows, range(1, memory + 1))]
+        [stack.lagged(stack.u, rows, range(memory + 1)), *late, stack.lagged(stack.y, rows, range(1, memory + 1))]
     )
     errors = np.zeros_like(stack.y)
     weights, errors[rows] = fit_columns(regressors, stack.y[rows])
-    return errors, weights[: len(delay)] * (delay == 0)[:, None]
-
-
-def _reacts(moves: _Moves, own_past: np.ndarray, errors: np.ndarray, feedthrough: np.ndarray) -> bool:
-    """Whether an input's news depends on a predictor's errors, which in open loop no input can know of.
-
-    Past errors are one sign. Present ones are uncorrelated with the input by construction: correlation alone cannot
-    tell a controller from feedthrough. But feedthrough is the same for large moves as for small, whereas a loop's
-    large moves come from its setpoint and its small ones from the disturbance. So the other sign is that the outputs
-    go with the small moves far more than with all. (With read noise on the input, they go with them less.)
-    """
-    news, rows, limit = moves.news, moves.rows, 2 * measure_noise(moves.news)
     fading = [np.r_[0, np.exp(-np.arange(4 * time) / time)] for time in _REACTION_TIMES]
     past = np.column_stack([np.convolve(each, kernel)[rows] for each in errors.T for kernel in fading])
 
-    def explains(regressors: np.ndarray, target: np.ndarray) -> bool:
-        left = factor_columns(own_past, regressors, target[:, None])[own_past.shape[1] :, -1] ** 2
-        chance = chance_limit(regressors.shape[1], 1e-4) / (len(rows) - own_past.shape[1])
-        return bool(left[:-1].sum() / left.sum() > max(chance, _LEAST_SHARE))
+    own_past = stack.lagged(stack.u, rows, range(1, memory + 1))
+    news, past = np.hsplit(fit_columns(own_past, np.hstack([stack.u[rows], past]))[1], [inputs])
+    limits = 2 * np.array([measure_noise(each) for each in news.T])
+    small, direct = news * (np.abs(news) <= limits), weights[:inputs]
+    with_small = direct + small.T @ errors[rows] / (np.sum(small**2, axis=0)[:, None] + 1e-300)
+    closer = np.linalg.norm(with_small, axis=1) > 1.2 * np.linalg.norm(direct, axis=1)
 
-    small, direct = news * (np.abs(news) <= limit), feedthrough[moves.channel]
-    with_small = direct + small @ errors[rows] / (small @ small + 1e-300)
-    closer = np.linalg.norm(with_small) > 1.2 * np.linalg.norm(direct)
-    return explains(past, news) or bool(closer and explains(errors[rows], np.clip(news, -limit, limit)))
+    def explain(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        share = 1 - fit_columns(regressors, targets)[1].var(axis=0) / np.maximum(targets.var(axis=0), 1e-300)
+        chance = chance_limit(regressors.shape[1], 1e-4) / (len(rows) - own_past.shape[1])
+        return share * (share > max(chance, _LEAST_SHARE)) * (targets.std(axis=0) > 1e-9)
+
+    return np.array([explain(past, news), closer * explain(errors[rows], np.clip(news, -limits, limits))])
 
 
 def _measure_kurtosis(signal: np.ndarray) -> float:

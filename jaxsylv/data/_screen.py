@@ -68,9 +68,14 @@ class Screening:
             )
         if self.feedback.controlled:
             words.append(
-                f"The log was taken under feedback: {self._name(self.feedback.controlled)} reacts to the outputs' "
-                "disturbance. Its feedthrough is taken as zero, since that would absorb the controller. (Read noise "
+                f"The log was taken under feedback: the outputs' disturbance moves {self._name(self.feedback.controlled)}. "
+                "Feedthrough from there is taken as zero, since that would absorb the controller. (Read noise "
                 "on a smooth input looks alike. For an open-loop plant with feedthrough, pass feedthrough=True.)"
+            )
+        if self.feedback.faint:
+            words.append(
+                f"There is a faint sign of feedback on {self._name(self.feedback.faint)}, but the outputs go with it at "
+                "once far more, and that was taken for feedthrough. If a controller set it, pass feedthrough=False."
             )
         if self.feedback.doubtful:
             words.append(
@@ -102,6 +107,8 @@ def screen_records(
     feedback = find_feedback(stack, onsets, clean)
     if feedthrough:
         feedback = Feedback(tuple(each for each in feedback.controlled if each not in feedback.undithered))
+    elif feedthrough is not None:
+        feedback = feedback._replace(controlled=tuple(sorted(feedback.controlled + feedback.faint)), faint=())
     still = np.flatnonzero(~np.any([np.ptp(each.u, axis=0) for each in records], axis=0)).tolist()
     together = _find_collinear(stack, [each for each in range(stack.u.shape[1]) if each not in still])
     together = tuple(each for each in together if not clean or each[1] < 1e-6)

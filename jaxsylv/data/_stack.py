@@ -40,13 +40,6 @@ class Stack:
         back = np.minimum(np.fromiter(delays, int), self.age[rows, None])
         return signals[rows[:, None] - back].reshape(len(rows), -1)
 
-    def delayed(self, delay: Sequence[int]) -> "Stack":
-        """With each input as it acts after this dead time."""
-        every = np.arange(len(self.age))
-        return dataclasses.replace(
-            self, u=np.hstack([self.lagged(u, every, [d]) for u, d in zip(self.u.T, delay, strict=True)])
-        )
-
     def memory(self, most: int) -> int:
         """How many past samples of all channels a regression can afford, up to `most`."""
         return int(min(most, self.good.sum() // (8 * (self.u.shape[1] + self.y.shape[1]))))

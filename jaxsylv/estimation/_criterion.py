@@ -1,6 +1,7 @@
 """The criterion that a fit minimises, with its slope and curvature."""
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,9 +95,9 @@ def run_predictor(problem: Problem, predictor: Matrices, whitener: Taps, experim
 def whiten(taps: Taps, signals: Signals) -> Signals:
     """`Σ_k taps[k] signals(t − k)`, from the first sample that has all its lags."""
     order, samples = len(taps) - 1, signals.shape[-1]
-    times = (lambda tap, part: tap * part) if taps.shape[1] == 1 else (lambda tap, part: tap @ part)
+    times = operator.mul if taps.shape[1] == 1 else operator.matmul
     terms = (times(taps[lag], signals[..., order - lag : samples - lag]) for lag in range(order + 1))
-    return functools.reduce(lambda total, term: total + term, terms)
+    return functools.reduce(operator.iadd, terms)
 
 
 def _average(signals: Signals, counted: Any) -> AnyArray:

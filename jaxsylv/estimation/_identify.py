@@ -189,9 +189,10 @@ def _choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
         pull = [restart(anchored, each, 1).cost - each.cost for each in (before, after)]
         return simulating if pull[1] < pull[0] else predicting
     colour = measure_correlation_time(
-        np.hstack([restrict(plain, *each) for each in zip(plain.experiments, list_errors(plain, after), strict=True)])
+        np.hstack([restrict(plain, *each) for each in zip(plain.experiments, list_errors(plain, before), strict=True)])
     )
-    beyond_chance = before.cost - after.cost > colour * chance_limit(len(after.local.slope), 0.02)
+    # Chance would gain a unit per parameter and independent sample, were the fit not anchored. The 4 is for its spread.
+    beyond_chance = before.cost - after.cost > colour * (len(after.local.slope) + 4)
     return simulating if misfit or beyond_chance else predicting
 
 

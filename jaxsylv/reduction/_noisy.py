@@ -31,7 +31,7 @@ from ._report import report_failure, report_model, warn_of_delay
 from ._response import DataResponse, fit_response, hold_out, list_outputs
 from ._result import Reduction
 
-_HELD_OUT_BUDGET, _HELD_OUT_STEPS = 20_000, 10
+_HELD_OUT_BUDGET, _HELD_OUT_STEPS = 12_000, 6
 _UNANSWERED_LOOP = "This log was taken under feedback, with too little dither or setpoint change to show the plant."
 
 
