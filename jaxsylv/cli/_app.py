@@ -229,9 +229,20 @@ def observe(
 @_command("_noise")
 def noise(
     frequencies: Annotated[
-        Text, Option(help="Where to study the moments, in rad/s. Six over two decades by default.")
+        Text,
+        Option(
+            help="In rad/s: where to study the moments, six over two decades by default; with --model, where to "
+            "interpolate; with --regulate, those of the references and disturbances."
+        ),
     ] = None,
     hz: Hertz = False,
+    model: Annotated[bool, Option("--model", help="Study the model that reduce makes, not the moments.")] = False,
+    order: Annotated[int | None, Option(help="Study a model of this order; with --regulate, design on one.")] = None,
+    delay: Delay = None,
+    regulate: Annotated[bool, Option("--regulate", help="Study the regulator that regulate makes.")] = False,
+    constant: Constant = False,
+    ramp: Ramp = False,
+    settling_time: Annotated[float | None, Option(help="How soon the regulator is to follow a step to 5%.")] = None,
     noise_u: Annotated[Text, Option(help="The noise's standard deviation on the inputs: one, or one each.")] = None,
     noise_y: Annotated[Text, Option(help="The same on the outputs.")] = None,
     noise_x: Annotated[Text, Option(help="The same on the states.")] = None,
@@ -250,7 +261,7 @@ def noise(
         Path | None, Option(help="A folder for finished trials, from which a killed study resumes.")
     ] = None,
 ) -> None:
-    """Study how added noise moves the moments."""
+    """Study how added noise moves the moments, a model or a regulator."""
 
 
 def main() -> None:

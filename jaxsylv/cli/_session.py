@@ -40,6 +40,7 @@ _PLOTS = (
     "poles",
     "response",
     "scatter",
+    "margins",
     "errors",
     "overview",
 )

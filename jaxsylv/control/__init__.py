@@ -3,7 +3,7 @@
 from ._bound import NoiseBound
 from ._estimated import EstimatedRegulator
 from ._exosystem import exosystem
-from ._margins import Margins
+from ._margins import Margins, measure_feedback
 from ._observe import Observer, observe
 from ._place import Placement, place
 from ._regulate import regulate
@@ -22,6 +22,7 @@ __all__ = [
     "StateFeedback",
     "StaticRegulator",
     "exosystem",
+    "measure_feedback",
     "observe",
     "place",
     "regulate",

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
+from jaxsylv.control import Margins
 from jaxsylv.core import (
     MAX_TRIALS,
     InputError,
@@ -27,6 +28,7 @@ from jaxsylv.core import (
     as_count,
     as_positive,
     cores,
+    first_failure,
     hot_kernel,
     in_any_thread,
     interruptible,
@@ -57,15 +59,18 @@ class Job(eqx.Module):
 
 
 def judge_trial(result: Any) -> Array:
-    """One trial's status: that of the first failed `Result` in it, or else whether its values are finite."""
-    status = jnp.zeros((), jnp.int32)
-    for leaf in reversed(jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, Result))):
-        if not isinstance(leaf, Result):
-            status = jnp.where(jnp.all(jnp.isfinite(leaf)), status, int(Status.NOT_FINITE))
-    for leaf in reversed(jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, Result))):
-        if isinstance(leaf, Result):
-            status = jnp.where(leaf.status != Status.OK, leaf.status, status).astype(jnp.int32)
-    return status
+    """One trial's status: that of the first failed `Result` in it, or else whether its values are finite.
+
+    Margins are infinite where there is no limit, so they fail only if they are unknown.
+    """
+    parts = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, Result | Margins))
+    statuses = [(each.status != Status.OK, each.status) for each in parts if isinstance(each, Result)]
+    unknown = [
+        jnp.isnan(each.peak_sensitivity).any() if isinstance(each, Margins) else ~jnp.isfinite(each).all()
+        for each in parts
+        if not isinstance(each, Result)
+    ]
+    return jnp.asarray(first_failure(*statuses, *((each, Status.NOT_FINITE) for each in unknown)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -129,7 +129,7 @@ def monte_carlo(
 
     A trial's noise depends only on `key` and its index, so chunks, devices and processes change results by rounding
     alone. Under `jax.distributed` the processes share the trials, and each returns the whole result. A trial fails if
-    its result holds a failed jaxsylv result, or a value that is not finite.
+    its result holds a failed jaxsylv result, or any other value that is not finite; margins may be infinite.
 
     Args:
         study: A JAX function from a record (or list of them, as given) to a pytree. It is traced, so pass it the lag.

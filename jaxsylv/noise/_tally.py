@@ -3,6 +3,7 @@
 import dataclasses
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class Tally:
     statuses: np.ndarray | None
 
     @classmethod
+    @np.errstate(invalid="ignore")  # A result that is ok may hold infinity, whose spread is NaN.
     def of(cls, leaves: Sequence[np.ndarray], statuses: np.ndarray, keep: bool) -> "Tally":
         """The tally of one chunk."""
         good = statuses == Status.OK
@@ -39,6 +41,7 @@ class Tally:
         return cls(counts, means, squares, list(leaves) if keep else None, statuses if keep else None)
 
     @classmethod
+    @np.errstate(invalid="ignore")
     def join(cls, parts: Sequence["Tally"]) -> "Tally":
         """The tally of several, in order. Squares are combined about each part's own mean, which loses no digits."""
         weights = np.array([part.counts[Status.OK] for part in parts], float)
@@ -58,18 +61,19 @@ class Tally:
     def agrees_with(self, other: "Tally", rounding: float) -> bool:
         """Whether these could be the same trials: alike to a tiny share of their spread, or to `rounding`."""
         count = max(self.counts[Status.OK], 1)
-        return np.array_equal(self.counts, other.counts) and all(
-            np.all(np.abs(mean - their_mean) <= 1e-4 * np.sqrt(squares / count) + rounding * np.abs(mean))
-            and np.allclose(
-                np.sqrt(squares / count),
-                np.sqrt(their_squares / count),
-                rtol=5e-4,
-                atol=rounding * np.max(np.abs(mean), initial=0),
-            )
-            for mean, their_mean, squares, their_squares in zip(
-                self.means, other.means, self.squares, other.squares, strict=True
-            )
-        )
+
+        def alike(mean: Any, their_mean: Any, squares: Any, their_squares: Any) -> bool:
+            finite = np.isfinite(mean)
+            if not np.array_equal(finite, np.isfinite(their_mean)):
+                return False
+            mean, their_mean = mean[finite], their_mean[finite]
+            spread, their_spread = (np.sqrt(each[finite] / count) for each in (squares, their_squares))
+            near = np.all(np.abs(mean - their_mean) <= 1e-4 * spread + rounding * np.abs(mean))
+            floor = rounding * np.max(np.abs(mean), initial=0)
+            return bool(near and np.allclose(spread, their_spread, rtol=5e-4, atol=floor))
+
+        leaves = zip(self.means, other.means, self.squares, other.squares, strict=True)
+        return np.array_equal(self.counts, other.counts) and all(alike(*map(np.asarray, each)) for each in leaves)
 
     def to_bytes(self) -> bytes:
         """An `.npz` archive."""

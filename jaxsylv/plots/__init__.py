@@ -3,15 +3,19 @@
 from ._bode import bode
 from ._figures import errors, loss, orders, overview, paths, poles, scatter, signals
 from ._loop import sensitivity, transients
+from ._studies import bode_band, margin_spread, pole_cloud
 from ._time import residuals, simulation, step
 
 __all__ = [
     "bode",
+    "bode_band",
     "errors",
     "loss",
+    "margin_spread",
     "orders",
     "overview",
     "paths",
+    "pole_cloud",
     "poles",
     "residuals",
     "scatter",

@@ -15,7 +15,7 @@ _MOST_INPUTS = 10
 
 
 @dataclasses.dataclass(frozen=True)
-class _Panel:
+class Panel:
     """The gain and phase axes of one input and output. Phases are drawn on the same turn as `guide`, the model's."""
 
     gain: Any
@@ -74,7 +74,7 @@ def bode(
     interpolates = model is not None and model is not result and getattr(result, "interpolates", True)
     points = np.asarray(result.points) if interpolates else np.zeros(0, complex)
     marked, repeats = np.unique(np.round(np.abs(np.angle(points[points.imag >= 0])), 12), return_counts=True)
-    angles = _angles(model, response, marked, max(getattr(result, "delay", ()), default=0))
+    angles = choose_angles(model, response, marked, max(getattr(result, "delay", ()), default=0))
     marked = np.clip(marked, angles[0], angles[-1])
     true, own = (
         None if each is None else Matrices.of(each).transfer(np.exp(1j * angles)) for each in (reference, model)
@@ -90,7 +90,7 @@ def bode(
     for row, column in np.ndindex(len(axes) // 2, min(inputs, _MOST_INPUTS)):
         leading = true if own is None else own
         guide = None if leading is None else (angles, np.unwrap(np.angle(leading[:, row, column])))
-        panel = _Panel(axes[2 * row, 0 if shared else column], axes[2 * row + 1, 0 if shared else column], dt, guide)
+        panel = Panel(axes[2 * row, 0 if shared else column], axes[2 * row + 1, 0 if shared else column], dt, guide)
         colour, named = f"C{column}" if shared else MODEL, not shared or column == 0
         if data is not None:
             at, values, radius = data[0], data[1][:, row, column], data[2][:, row, column]
@@ -115,7 +115,7 @@ def bode(
                 values = own[np.searchsorted(angles, marked[chosen]), row, column]
                 marks = {"color": POINTS, "marker": marker, "linestyle": "", "clip_on": False, "zorder": 3}
                 panel.line(marked[chosen], values, label=label * named, **marks)
-    _label_axes(axes, angles[0] / dt, np.pi / dt, frequency_label(dt))
+    label_axes(axes, angles[0] / dt, np.pi / dt, frequency_label(dt))
     finish(axes, "lower left")
     return figure
 
@@ -132,7 +132,7 @@ def _spread_plausibly(result: Any, angles: np.ndarray, confidence: float) -> np.
     return np.quantile(np.clip(ratios.real, -3, 3), ends, axis=0) + 1j * np.quantile(ratios.imag, ends, axis=0)
 
 
-def _angles(model: StateSpace | None, response: Any, marked: np.ndarray, delay: int) -> np.ndarray:
+def choose_angles(model: StateSpace | Matrices | None, response: Any, marked: np.ndarray, delay: int) -> np.ndarray:
     """From a decade under the slowest pole or point, and through each resonance and point."""
     if model is None:
         given = np.abs(np.angle(np.asarray(response.points)))
@@ -157,7 +157,7 @@ def _measured(response: Any, low: float, confidence: float) -> tuple[np.ndarray,
     return angles[order], values[order], errors[order] * np.sqrt(-np.log1p(-confidence))
 
 
-def _label_axes(axes: np.ndarray, low: float, high: float, label: str) -> None:
+def label_axes(axes: np.ndarray, low: float, high: float, label: str) -> None:
     """Few, plain ticks, which otherwise take most of the time to draw."""
     from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 

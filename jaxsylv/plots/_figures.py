@@ -44,14 +44,16 @@ def loss(tuning: Any, *, ax: Any = None) -> Any:
     return figure
 
 
-def _z_plane(ax: Any) -> tuple[Any, np.ndarray]:
+def open_z_plane(ax: Any) -> tuple[Any, np.ndarray]:
+    """A figure with one pair of equal axes."""
     figure, axes = axes_for(ax, 1, height=5.0)
     axes[0, 0].set(xlabel="Re z", ylabel="Im z")
     axes[0, 0].set_aspect("equal", adjustable="datalim")
     return figure, axes
 
 
-def _unit_circle(ax: Any, fit: bool) -> None:
+def draw_unit_circle(ax: Any, fit: bool) -> None:
+    """The unit circle; with `fit`, the view is widened to hold it."""
     from matplotlib.patches import Circle
 
     circle = Circle((0, 0), 1, fill=False, color=DATA, linewidth=1)
@@ -60,23 +62,23 @@ def _unit_circle(ax: Any, fit: bool) -> None:
 
 def paths(tuning: Any, *, ax: Any = None) -> Any:
     """The points' paths in the z-plane during `tune`."""
-    figure, axes = _z_plane(ax)
+    figure, axes = open_z_plane(ax)
     path, final = np.asarray(tuning.paths), np.asarray(tuning.points)
     axes[0, 0].plot(path.real, path.imag, ".-", color=MODEL, linewidth=0.8, markersize=2)
     axes[0, 0].plot(path[0].real, path[0].imag, "o", color="k", fillstyle="none", label="start")
     axes[0, 0].plot(final.real, final.imag, "^", color=POINTS, label="tuned")
-    _unit_circle(axes[0, 0], fit=False)
+    draw_unit_circle(axes[0, 0], fit=False)
     finish(axes)
     return figure
 
 
 def poles(design: Any, *, ax: Any = None) -> Any:
     """The poles of a design's plant, and of its predicted closed loop."""
-    figure, axes = _z_plane(ax)
+    figure, axes = open_z_plane(ax)
     before, after = np.linalg.eigvals(np.asarray(design.plant.A)), design.poles()
     axes[0, 0].plot(before.real, before.imag, "x", color=POINTS, label="open loop")
     axes[0, 0].plot(after.real, after.imag, "o", color=MODEL, fillstyle="none", label="closed loop")
-    _unit_circle(axes[0, 0], fit=True)
+    draw_unit_circle(axes[0, 0], fit=True)
     finish(axes)
     return figure
 

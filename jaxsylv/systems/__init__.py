@@ -11,7 +11,7 @@ from ._algebra import (
     stabilised,
     triangular,
 )
-from ._connect import add_delay, close_loop, delay_line, static_system
+from ._connect import add_delay, close_loop, delay_line, remove_delay, static_system
 from ._convert import hold
 from ._deploy import SIGN_CONVENTION, Deployment, deploy, find_system
 from ._filtering import forced_response, free_response
@@ -43,6 +43,7 @@ __all__ = [
     "hold",
     "measure_spread",
     "observability",
+    "remove_delay",
     "resolve",
     "simulation_errors",
     "split",

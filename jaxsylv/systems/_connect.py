@@ -115,3 +115,12 @@ def add_delay(system: Matrices, delay: Sequence[int]) -> Matrices:
         for top, bottom in zip(above, below, strict=True)
     )
     return Matrices(whole_A, whole_B, xp.concatenate([C, D @ line.C], axis=-1), D @ line.D)
+
+
+def remove_delay(system: Matrices, delay: Sequence[int]) -> Matrices:
+    """The inverse of `add_delay`: under a constant input, each state of the line holds that input."""
+    if not any(delay):
+        return system
+    (A, B, C, D), line = system, delay_line(delay, system.A.dtype)
+    order, held = len(A) - len(line.A), np.linalg.solve(np.eye(len(line.A), dtype=A.dtype) - line.A, line.B)
+    return Matrices(A[:order, :order], B[:order] + A[:order, order:] @ held, C[:, :order], D + C[:, order:] @ held)

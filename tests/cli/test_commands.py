@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import jaxsylv as js
 from jaxsylv.cli._app import app
-from truth import exo_record, h2_error, radius, record_of, regulation
+from truth import exo_record, h2_error, radius, record_of, regulation, true_moments
 
 PLANT = js.plants.two_modes()
 
@@ -113,6 +113,10 @@ def test_results_are_not_overwritten_without_force(run, log, tmp_path):
         ("stabilise", "--inputs 2 --outputs 3", "needs --states"),
         ("regulate", "--inputs 2 --outputs 3", "--constant"),
         ("noise", "--inputs 2 --outputs 3 --trials 99999999999", "over the limit"),
+        ("noise", "--inputs 2 --outputs 3 --constant", "Add --regulate"),
+        ("noise", "--inputs 2 --outputs 3 --regulate", "--constant"),
+        ("noise", "--inputs 2 --outputs 3 --regulate --model", "Leave one out"),
+        ("noise", "--inputs 2 --outputs 3 --order 2 --frequencies 1", "cannot both"),
     ],
 )
 def test_bad_input_gives_one_message(command, options, words, run, log):
@@ -145,6 +149,31 @@ def test_noise(run, log, tmp_path):
     names, summary = written(tmp_path / "out")
     assert names == ["errors.png", "samples.npz", "scatter.png", "summary.json"]
     np.testing.assert_allclose(np.load(tmp_path / "out" / "samples.npz")["samples"].std(axis=0, ddof=1), summary["std"])
+
+
+def test_noise_on_a_model_behind_a_dead_time(run, tmp_path, rng):
+    u = rng.standard_normal(300)
+    log = write(tmp_path / "late.csv", "t,u,y", u[3:], PLANT.simulate(u)[:-3])
+    options = "--inputs u --outputs y --frequencies 0.8,2.6 --delay 3 --snr 30 --trials 32 --out out"
+    assert "dead time of 3 samples" in run("noise", log, options)
+    names, summary = written(tmp_path / "out")
+    assert names == ["bode.png", "poles.png", "samples.npz", "summary.json"] and summary["lag"] > 8
+    gain, radii = summary["gain"], summary["radius"]
+    assert gain["low"][0][0] < true_moments(PLANT, [1.0]).real.item() < gain["high"][0][0]
+    assert 0.89 < radii["low"] < 0.9 < radii["high"] < 0.91
+    assert np.load(tmp_path / "out" / "samples.npz")["A"].shape == (32, 4, 4)
+
+
+def test_noise_on_a_regulator(run, tmp_path, rng):
+    record = record_of(js.StateSpace([[0.8]], [[1.0]], [[0.2]]), 200, rng)
+    log = write(tmp_path / "lag.csv", "t,u,y", record.u, record.y)
+    assert "100.0% of those loops" in run(
+        "noise", log, "--inputs u --outputs y --regulate --constant --trials 32 --out out"
+    )
+    names, summary = written(tmp_path / "out")
+    assert names == ["margins.png", "poles.png", "samples.npz", "summary.json"]
+    phase = summary["margins"]["phase_margin"]
+    assert phase["low"] < phase["high"] and phase["median"] == pytest.approx(phase["nominal"], rel=0.01)
 
 
 def test_inspect_shows_gaps_and_still_suggests(run, log, tmp_path):

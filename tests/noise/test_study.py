@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 
 import jaxsylv as js
+from jaxsylv.control import Margins
 from jaxsylv.noise._bounds import separation
 from truth import directional_derivatives, exports_for_cuda, matrices, record_of, relative, true_moments
 
@@ -108,3 +109,17 @@ def test_a_large_separation_needs_no_kronecker_matrix(rng):
     A2, A1 = rng.standard_normal((90, 90)) / 10, rng.standard_normal((8, 8))
     dense = scipy.linalg.svdvals(np.kron(np.eye(8), A2) - np.kron(A1.T, np.eye(90)))[-1]
     assert separation(A2, A1) == pytest.approx(dense, rel=1e-7)
+
+
+def test_infinite_margins_are_no_failure_and_resume_from_a_checkpoint(tmp_path, rng):
+    def study(noisy):
+        peak = jnp.where(noisy.y[0, 0] > record.y[0, 0], 1 + noisy.y[1, 0] ** 2, jnp.nan)
+        return Margins(peak, jnp.inf, 0.0, jnp.inf, jnp.inf, jnp.nan, 1.0, 1)
+
+    record = record_of(PLANT, 20, rng)
+    options = {"noise": NOISE, "trials": 64, "key": 0, "checkpoint": tmp_path}
+    with pytest.warns(js.JaxsylvWarning, match="trials failed"):
+        first, again = (js.monte_carlo(study, record, **options) for _ in range(2))
+    assert 0 < first.failed == np.isnan(first.samples.peak_sensitivity).sum() == again.failed < 64
+    assert first.mean.peak_sensitivity == pytest.approx(np.nanmean(first.samples.peak_sensitivity))
+    assert first.mean.gain_margin == np.inf

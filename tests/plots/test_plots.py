@@ -1,5 +1,7 @@
 import io
 
+import equinox as eqx
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -28,3 +30,19 @@ def test_the_confidence_band_holds_the_true_gain(rng):
     )
     truth = np.column_stack([np.angle(points), np.abs(true_moments(PLANT, points)).ravel()])
     assert band.contains_points(truth[1:-1]).mean() > 0.9
+
+
+def test_the_cloud_and_the_band_of_a_batch_of_systems_leave_out_failures():
+    poles = np.r_[np.linspace(0.4, 0.6, 101), np.nan]
+    one = js.StateSpace([[0.5]], [[1.0]], [[1.0]])
+    batch = jax.tree.map(lambda leaf: np.tile(leaf, (102, 1, 1)), one)
+    batch = eqx.tree_at(lambda each: each.A, batch, poles[:, None, None])
+    np.testing.assert_allclose(js.plots.pole_cloud(batch).axes[0].lines[0].get_xdata(), poles[:-1])
+    gains = js.plots.bode_band(batch, nominal=one, confidence=0.9).axes[0]
+    frequencies, median = gains.lines[0].get_data()
+    np.testing.assert_allclose(median[0], 1 / abs(np.exp(1j * frequencies[0]) - 0.5))
+    highest = gains.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert highest == pytest.approx(1 / abs(np.exp(1j * frequencies[0]) - 0.59))
+    for plot in (js.plots.pole_cloud, js.plots.bode_band, js.plots.margin_spread):
+        with pytest.raises(js.InputError, match="This plot takes a study"):
+            plot(one)
