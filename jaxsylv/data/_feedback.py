@@ -83,7 +83,7 @@ def find_feedback(stack: Stack, onsets: Sequence[int], clean: bool) -> Feedback:
     found: dict[str, tuple[int, ...]] = dict.fromkeys(Feedback._fields, ())
     for channel in np.flatnonzero(news.std(axis=0) > _PREDICTABLE).tolist():
         moves = _Moves(stack, channel, rows, news[:, channel], dither[:, channel], late[:, channel])
-        for kind in _classify(moves, *reactions[:, channel], memory):
+        for kind in _classify(moves, reactions[0, channel], reactions[1, channel], memory):
             found[kind] += (channel,)
     return Feedback(**found)
 

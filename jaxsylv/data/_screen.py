@@ -68,14 +68,14 @@ class Screening:
             )
         if self.feedback.controlled:
             words.append(
-                f"The log was taken under feedback: the outputs' disturbance moves {self._name(self.feedback.controlled)}. "
+                f"The log was taken under feedback: the disturbance moves {self._name(self.feedback.controlled)}. "
                 "Feedthrough from there is taken as zero, since that would absorb the controller. (Read noise "
                 "on a smooth input looks alike. For an open-loop plant with feedthrough, pass feedthrough=True.)"
             )
         if self.feedback.faint:
             words.append(
-                f"There is a faint sign of feedback on {self._name(self.feedback.faint)}, but the outputs go with it at "
-                "once far more, and that was taken for feedthrough. If a controller set it, pass feedthrough=False."
+                f"There is a faint sign of feedback on {self._name(self.feedback.faint)}, but the outputs go with it "
+                "at once far more, and that was taken for feedthrough. If a controller set it, pass feedthrough=False."
             )
         if self.feedback.doubtful:
             words.append(

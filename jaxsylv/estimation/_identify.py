@@ -33,6 +33,9 @@ from ._subspace import make_start, spread_lags
 
 # A record that blows up is fitted up to this growth. Beyond it, the normal equations lose the input to rounding.
 _MOST_GROWTH = 1e4
+# The χ² per independent sample that a fit of the simulation error gains by chance, on simulated plants of the right
+# order. It does not grow with the model, since the anchor leaves few directions free. A slow mode can absorb drift.
+_CHANCE, _CHANCE_WITH_SLOW_MODE = 5.0, 12.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -191,8 +194,8 @@ def _choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
     colour = measure_correlation_time(
         np.hstack([restrict(plain, *each) for each in zip(plain.experiments, list_errors(plain, before), strict=True)])
     )
-    # Chance would gain a unit per parameter and independent sample, were the fit not anchored. The 4 is for its spread.
-    beyond_chance = before.cost - after.cost > colour * (len(after.local.slope) + 4)
+    is_slower = 1 - after.predictor.radius < (1 - before.predictor.radius) / 3
+    beyond_chance = before.cost - after.cost > colour * (_CHANCE_WITH_SLOW_MODE if is_slower else _CHANCE)
     return simulating if misfit or beyond_chance else predicting
 
 
