@@ -100,11 +100,11 @@ def iterate(step: Callable[[Any, T], T], problem: Any, state: T, most: int, in_t
         return lax.while_loop(lambda counted: (counted[0] < most) & ~counted[1].done, advance, (0, state))[1]
 
     def run_bounded(arrays: Any, state: Any) -> Any:
-        """The same steps as a scan, which has a reverse derivative but in a batch runs to its full length."""
+        """The same steps as a scan, which has a reverse derivative. A batched `lax.cond` in it would not."""
 
         @jax.checkpoint
         def advance(state: Any, _: None) -> tuple[Any, None]:
-            return lax.cond(state.done, lambda: state, lambda: step(eqx.combine(arrays, static), state)), None
+            return fall_back(~state.done, state, lambda: step(eqx.combine(arrays, static), state)), None
 
         return lax.scan(advance, state, None, most)[0]
 

@@ -102,6 +102,8 @@ def test_the_schur_test_agrees_with_the_roots(rng):
 CASES = {
     "two inputs and experiments, with a delay": ((4, 2, 2), [120, 90], {"lag": 3, "delay": [1, 0]}),
     "states and placed poles": ((5, 2, 1), [60], {"poles": [0.5, 0.1, 0.2 + 0.3j]}),
+    **{gain: ((5, 1, 1), [60], {"gain": gain}) for gain in ("riccati", "lmi", "two_sided")},
+    "a given gain": ((5, 1, 1), [60], {"gain": [0.1, 0.2, 0.3, 0.4]}),
 }
 
 
