@@ -1,4 +1,4 @@
-"""Designs for random plants, judged on the true plant. Each new shape compiles, so this takes some minutes."""
+"""Designs for random plants, judged on the true plant."""
 
 import collections
 from collections.abc import Callable
