@@ -1,6 +1,7 @@
 """Where a fit starts: low-order models of the least-squares predictor."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.linalg
 
 from jaxsylv.core import host_triangle, lq_gain, on_host, solve_riccati
 from jaxsylv.data import Layout, Record, compress, leave_out, longest_lag, mode_basis, regress
-from jaxsylv.systems import Matrices, balance, observability, stabilised
+from jaxsylv.systems import Matrices, balance, stabilised
 
 from ._parameters import to_predictor
 from ._problem import Problem
@@ -51,7 +52,9 @@ def _forecast(records: Sequence[Record], layout: Layout, problem: Problem, horiz
     regressors = np.hstack([direct, past, y]) / np.abs(factor).max()
     weights = np.asarray(regress(regressors, direct.shape[1] + size)[0])[direct.shape[1] :].T
     shift = np.vstack([np.zeros((layout.inputs, size)), weights, np.eye(size - layout.inputs - layout.outputs, size)])
-    forecast = np.nan_to_num(observability(shift, weights, horizon).reshape(-1, size))
+    # One step at a time: powers of a companion matrix by squaring lose all their digits on a smooth signal.
+    steps = itertools.accumulate([shift] * (horizon - 1), np.matmul, initial=weights)
+    forecast = np.nan_to_num(np.vstack(list(steps)))
     components = scipy.linalg.svd(forecast @ past.T, full_matrices=False, lapack_driver="gesvd")[0]
     to_state = forecast.T @ components[:, : layout.lag * layout.outputs]
     return Forecasts(past @ to_state, np.hstack([u, y, past])[:, :size] @ to_state, u, y)
