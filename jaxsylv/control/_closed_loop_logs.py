@@ -33,9 +33,8 @@ _PREDICTABLE = 1e-3
 def screen_errors(
     records: Sequence[Record], profile: LagProfile | None, bad_samples: bool, feedthrough: bool | None
 ) -> Screening:
-    """Screen concrete records of inputs and errors. One that blows up was not under control."""
-    layout = Layout(len(records[0].input_names), len(records[0].output_names))
-    if profile is None or before_blow_up(records, layout) is not None:
+    """Screen concrete records of inputs and errors."""
+    if profile is None:
         return Screening()
     found = screen_records(records, profile.clean, bad_samples, feedthrough)
     return dataclasses.replace(found, feedback=Screening().feedback) if feedthrough else found

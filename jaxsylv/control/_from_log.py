@@ -39,7 +39,9 @@ def regulate_from_log(
         screened = on_host(leave_out(records, mark_faults(records, screening.faults)))
         if screening.unexcited:  # The refusal needs only the shapes of a design.
             wishes = dataclasses.replace(wishes, order=1, delay=(0,) * layout.inputs)
-        found = identify(screened, screening, dataclasses.replace(wishes, modes=exo.with_constant))
+        found = identify(
+            screened, screening, dataclasses.replace(wishes, modes=exo.with_constant, for_control=wishes.order is None)
+        )
         bench = make_bench(found.estimate, _write_brief(found.estimate, exo, settings))
         aimed = bench.aim(_choose_settling(found.estimate, settling_time, first.dt))
         slowest = max(sum(each.samples for each in records), 4 * aimed)

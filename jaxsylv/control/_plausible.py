@@ -57,8 +57,8 @@ def draw_plausible(estimate: Estimate) -> Plants:
     normals = np.random.default_rng(0).standard_normal((1 + _DRAWS, len(estimate.root)))
     normals[0] = 0
     A, B, C, D = Matrices.of(estimate.draw(normals))
-    poles, vectors = np.linalg.eig(A)
-    residues = (C @ vectors).mT[..., None] * np.linalg.solve(vectors, B.astype(vectors.dtype))[:, :, None]
+    poles, vectors = np.linalg.eig(np.nan_to_num(A))
+    residues = (C @ vectors).mT[..., None] * (np.linalg.pinv(vectors) @ B)[:, :, None]
     kept = np.abs(poles).max(axis=1) < (1 if estimate.settles else np.inf)
     return Plants(poles[kept], residues[kept], D[kept], estimate.choices.delay)
 

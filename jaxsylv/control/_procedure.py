@@ -27,10 +27,6 @@ class Refittable(Result):
         assert self.procedure is not None
         return self.procedure.run(self.procedure.check(record), throw)
 
-    def __hash__(self) -> int:
-        # `jax.jit(result.refit)` hashes the result, and Equinox would hash its arrays, which have no hash.
-        return id(self)
-
 
 class Procedure(eqx.Module):
     """The call `steps(records, *choices, *values)`, which gives an `Outcome`.

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxsylv.core import MAX_ORDER, InputError, as_count, as_positive, is_traced
-from jaxsylv.data import Records, check_delay
+from jaxsylv.core import MAX_ORDER, InputError, as_count, as_positive, is_traced, on_host
+from jaxsylv.data import Records, blows_up, check_delay
 from jaxsylv.estimation import Wishes
 
 from ._bound import NoiseBound
@@ -68,7 +68,7 @@ def regulate(
             "no lag or noise_bound. Under jit or vmap, use the refit of an earlier design."
         )
     search = examine_record(records, S, offsets, feedthrough) if has_choice and not asked else None
-    if asked or (search is not None and not search.clean):
+    if asked or (search is not None and not search.clean and not blows_up(on_host(records))):
         settings = check_settings(
             first.u.dtype,
             len(first.output_names),
@@ -90,4 +90,4 @@ def regulate(
         decay = 0.05 ** (first.dt / settling_time)
     options: dict[str, Any] = {"state_weight": state_weight, "input_weight": input_weight, "lag": lag, "throw": throw}
     options |= {"method": method, "noise_bound": noise_bound, "offsets": offsets, "feedthrough": feedthrough}
-    return regulate_directly(records, S, decay, search=search, **options)
+    return regulate_directly(records, S, decay, search=search, screen=screen, **options)

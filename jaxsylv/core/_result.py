@@ -37,6 +37,10 @@ class Result(eqx.Module):
         """The status in words; for a batch, each status that occurs."""
         return " ".join(Status(code).message for code in np.unique(np.asarray(self.status)))
 
+    def __hash__(self) -> int:
+        # `jax.jit(result.refit)` hashes the result, and Equinox would hash its arrays, which have no hash.
+        return id(self)
+
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__}("]
         for field in dataclasses.fields(self):

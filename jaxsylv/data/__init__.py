@@ -3,7 +3,7 @@
 from ._again import check_alike, screen_again
 from ._compress import Compressed, compress, mode_basis, remove_leading, with_ridge
 from ._delay import MOST_DELAY, check_delay, delay_inputs, delay_records
-from ._faults import Fault, mark_faults
+from ._faults import Fault, blows_up, mark_faults
 from ._gram import lagged_gram, regress_trials
 from ._lag import (
     LagProfile,
@@ -39,6 +39,7 @@ __all__ = [
     "as_signal",
     "at_rounding_level",
     "before_blow_up",
+    "blows_up",
     "chance_limit",
     "check_alike",
     "check_delay",

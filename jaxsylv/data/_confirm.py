@@ -24,10 +24,12 @@ _LONGEST_SPIKE, _MOST_FITTED = 5, 20_000
 
 
 def stands_out(signal: np.ndarray) -> np.ndarray:
-    """Which samples are much further from their running median than the signal usually moves."""
+    """Which samples are much further from their running median than the signal moves, overall and near them."""
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(signal, 3, "reflect" if len(signal) > 3 else "edge"), 7)
-    usual = np.quantile(np.abs(np.diff(signal, prepend=signal[0])), 0.75)
-    return np.abs(signal - np.sort(windows, axis=1)[:, 3]) > max(OUTLIER * usual, 2 * measure_resolution(signal))
+    overall = np.quantile(np.abs(np.diff(signal, prepend=signal[0])), 0.75)
+    usual = np.maximum(overall, np.sort(np.abs(np.diff(windows)), axis=1)[:, 2])
+    limit = np.maximum(OUTLIER * usual, 2 * measure_resolution(signal))
+    return np.abs(signal - np.sort(windows, axis=1)[:, 3]) > limit
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ._confirm import MEMORY, OUTLIER, Suspects, confirm_faults, stands_out
 from ._delay import scan_delays
+from ._layout import Layout, before_blow_up
 from ._record import Record
 from ._screened import find_runs, leave_out
 from ._stack import stack_records
@@ -84,6 +85,19 @@ def find_faults(records: Sequence[Record]) -> tuple[Fault, ...]:
     for column, suspected in suspects.items():
         faults += list_faults(column, confirm_faults(sound, column - inputs, channels[column], suspected))
     return tuple(faults)
+
+
+def blows_up(records: Sequence[Record]) -> bool:
+    """Whether the outputs of concrete records grow by orders of magnitude, and not merely in sentinels or spikes."""
+    inputs, outputs = len(records[0].input_names), len(records[0].output_names)
+    if before_blow_up(records, Layout(inputs, outputs)) is None:
+        return False
+    far = [np.zeros((each.samples, inputs + outputs), bool) for each in records]
+    for output in range(outputs):
+        for _, marks in _suspect_far_values([np.asarray(each.y)[:, output] for each in records]):
+            for bad, own in zip(far, marks, strict=True):
+                bad[:, inputs + output] |= own
+    return before_blow_up(leave_out(records, far), Layout(inputs, outputs)) is not None
 
 
 def _suspect_far_values(signals: Sequence[np.ndarray]) -> Suspects:

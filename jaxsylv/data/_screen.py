@@ -8,8 +8,9 @@ import numpy as np
 from jaxsylv.core import on_host
 
 from ._delay import find_onsets
-from ._faults import Fault, find_faults, mark_faults
+from ._faults import Fault, blows_up, find_faults, mark_faults
 from ._feedback import Feedback, find_feedback
+from ._layout import Layout, before_blow_up
 from ._record import Record
 from ._screened import leave_out
 from ._stack import Stack, fit_columns, stack_records
@@ -101,6 +102,10 @@ def screen_records(
         feedthrough: If true, the user vouches that an instant tie between inputs and outputs is the plant's.
     """
     records = on_host(list(records))
+    if blows_up(records):  # It was not under control, and its growth would hide all else.
+        return Screening()
+    # What only looks like a blow-up is a far-off value, after which no sample was tried for being clean.
+    clean = clean and before_blow_up(records, Layout(records[0].u.shape[1], len(records[0].output_names))) is None
     faults = find_faults(records) if bad_samples and not clean else ()
     stack = stack_records(leave_out(records, mark_faults(records, faults)))
     onsets = (0,) * stack.u.shape[1] if clean else find_onsets(stack)

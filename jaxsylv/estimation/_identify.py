@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import on_host, progress_bar, replace
-from jaxsylv.data import Layout, Record, Screening, before_blow_up, chance_limit, find_good, starts_at_rest
+from jaxsylv.data import Layout, Record, Screening, before_blow_up, blows_up, chance_limit, find_good, starts_at_rest
 from jaxsylv.systems import Matrices, measure_spread
 
 from ._anchor import drop_anchor
@@ -40,7 +40,10 @@ _CHANCE, _CHANCE_WITH_SLOW_MODE = 5.0, 12.0
 
 @dataclasses.dataclass(frozen=True)
 class Wishes:
-    """What the user has settled; `None` leaves it to the data. See `reduce`, and for `modes`, `Choices`."""
+    """What the user has settled; `None` leaves it to the data. See `reduce`, and for `modes`, `Choices`.
+
+    A model `for_control` keeps to the prediction error, which attends to the frequencies where a loop crosses over.
+    """
 
     order: int | None = None
     delay: Delay | str | None = None
@@ -51,6 +54,7 @@ class Wishes:
     offsets: bool = True
     progress: bool | None = None
     modes: np.ndarray | None = None
+    for_control: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +88,7 @@ def identify(records: Sequence[Record], screening: Screening, wishes: Wishes) ->
         search.advance()
         if wishes.delay is None and wishes.order is not None:
             findings["missed_delay"] = _look_for_delay(search, best, screening.onsets)
-        best = _choose_criterion(best, bool(screening.feedback.controlled))
+        best = best if wishes.for_control else _choose_criterion(best, bool(screening.feedback.controlled))
         search.advance()
         best = best if search.forced else _test_feedthrough(best)
         best = _use_all_samples(search, best)
@@ -118,7 +122,9 @@ def describe_model(records: Sequence[Record], plant: Matrices, wishes: Wishes) -
 
 def _prepare(records: Sequence[Record], screening: Screening, wishes: Wishes) -> Search:
     inputs, outputs, dtype = len(records[0].input_names), len(records[0].output_names), records[0].u.dtype
-    records = on_host(before_blow_up(records, Layout(inputs, outputs), _MOST_GROWTH) or list(records))
+    records = on_host(list(records))
+    if blows_up(records):
+        records = before_blow_up(records, Layout(inputs, outputs), _MOST_GROWTH) or records
     sound = [each for each in records if find_good(each).any()]
     units = Scales(
         *(

@@ -25,7 +25,6 @@ from jaxsylv.data import (
     Screening,
     add_rest,
     as_records,
-    before_blow_up,
     delay_records,
     lag_too_short,
     leave_out,
@@ -142,9 +141,7 @@ def pose_regression(record: Records, settings: Settings) -> Regression:
         return _pose_lagged(records, settings, Screening(), None)
     with one_thread():
         profile = _profile(values, settings, settings.feedthrough is not False)
-        screening = Screening()
-        if before_blow_up(values, Layout(len(first.input_names), len(first.output_names))) is None:
-            screening = screen_records(values, profile.clean, settings.screen, settings.feedthrough)
+        screening = screen_records(values, profile.clean, settings.screen, settings.feedthrough)
         unchanged = not screening.faults and not screening.feedback.controlled
         screened = leave_out(records, mark_faults(records, screening.faults))
         return _pose_lagged(screened, settings, screening, profile if unchanged else None)

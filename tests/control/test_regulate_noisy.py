@@ -3,11 +3,11 @@ import functools
 import control
 import jax
 import jax.numpy as jnp
+import logs
 import numpy as np
 import pytest
 
 import jaxsylv as js
-import logs
 from truth import exports_for_cuda, matrices, outside, radius, regulation, relative, simulate
 
 CONSTANT = [[1.0]]
@@ -57,15 +57,18 @@ def test_the_loop_is_the_same_in_any_units(of_u, of_y):
     log, result = design("setpoint loop")
     scaled = js.regulate(js.Record(of_u * log.record.u, of_y * log.record.y), CONSTANT)
     points = np.exp([0.01j, 0.1j, 1j])
-    assert relative(logs.respond(scaled.controller, points) * of_y / of_u, logs.respond(result.controller, points)) < 1e-4
+    assert (
+        relative(logs.respond(scaled.controller, points) * of_y / of_u, logs.respond(result.controller, points)) < 1e-4
+    )
 
 
 @pytest.mark.parametrize("factor", [0.6, 3])
-def test_the_settling_time_sets_the_speed(factor):
-    log, usual = design("plain")
-    wanted = factor * float(usual.settling_time)
-    steps = logs.steps_of(logs.close(log.plant, js.regulate(log.record, CONSTANT, settling_time=wanted).controller), 900)
-    assert np.flatnonzero(abs(steps.ravel() - 1) > 0.05)[-1] + 1 == pytest.approx(wanted, rel=0.15)
+def test_the_settling_time_sets_the_speed(factor, rng):
+    plant = logs.sampled([1], [40, 1], dt=2.0)
+    record = logs.step_test(plant, rng)
+    wanted = factor * float(js.regulate(record, CONSTANT).settling_time)
+    steps = logs.steps_of(logs.close(plant, js.regulate(record, CONSTANT, settling_time=wanted).controller), 900)
+    assert np.flatnonzero(abs(steps.ravel() - 1) > 0.05)[-1] + 1 == pytest.approx(wanted / 2, rel=0.15)
 
 
 def test_a_speed_that_the_data_cannot_bear_is_backed_off_from():
@@ -124,7 +127,7 @@ def test_refit_under_jit_and_vmap_is_the_concrete_one(rng):
     for index, each in enumerate(batch):
         traced, (concrete, peak) = jax.tree.map(lambda leaf: leaf[index], controllers), study(each)  # noqa: B023
         assert relative(logs.respond(traced, points), logs.respond(concrete, points)) < 1e-4
-        assert peaks[index] == pytest.approx(peak, rel=1e-3)
+        assert peaks[index] == pytest.approx(float(peak), rel=1e-3)
         assert peak == pytest.approx(logs.judge(log, concrete).peak, rel=0.03)
     assert exports_for_cuda(study, jnp.asarray(y))
 

@@ -1,9 +1,9 @@
+import logs
 import numpy as np
 import pytest
 import scipy.signal
 
 import jaxsylv as js
-import logs
 from jaxsylv.core import on_host
 from jaxsylv.data import screen_records
 from truth import simulate
@@ -110,3 +110,15 @@ def test_an_input_that_is_only_read_noise_is_named(rng):
     record = js.Record(np.c_[u, 5 + 1e-3 * rng.standard_normal(1500)], noisy(PLANT, u, rng), input_names=["a", "b"])
     with pytest.warns(js.JaxsylvWarning, match="measurably to 'b'"):
         js.reduce(record, order=2)
+
+
+@pytest.mark.parametrize("noise", [0, 0.03])
+@pytest.mark.parametrize("rows", [[1100], range(1400, 1500)])
+def test_a_late_sentinel_is_not_taken_for_a_blow_up(rows, noise, rng):
+    u = rng.standard_normal((1500, 1))
+    y = noisy(PLANT, u, rng, noise)
+    y[rows] = -9999
+    record, truth = js.Record(u, y), logs.Log(None, PLANT)
+    assert logs.step_error(truth, js.reduce(record, order=2).model) < 1e-6 + 50 * noise
+    assert js.moments(record, [1]).values.item() == pytest.approx(1, abs=1e-8 + noise)
+    assert logs.judge(truth, js.regulate(record, [[1.0]]).controller).peak < 3

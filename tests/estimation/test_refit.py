@@ -1,10 +1,10 @@
 import jax
 import jax.numpy as jnp
+import logs
 import numpy as np
 import pytest
 
 import jaxsylv as js
-import logs
 from truth import directional_derivatives, exports_for_cuda, relative
 
 
@@ -71,4 +71,4 @@ def test_other_signals_and_an_input_at_rest_are_refused(fitted):
     still = js.Record(0 * record.u, record.y)
     with pytest.raises(js.DataError, match="never moves"):
         result.refit(still)
-    assert not jax.jit(lambda record: result.refit(record, throw=False).ok)(still)
+    assert not jax.jit(result.refit, static_argnames="throw")(still, throw=False).ok

@@ -152,6 +152,8 @@ def test_rounding_does_not_move_a_measured_record_s_score(rng):
     for name, inputs, outputs, order, _ in RECORDS:
         record = js.read_record(outside(f"records/{name}"), inputs, outputs)
         first, rest = record.window(0, record.samples // 2), record.window(record.samples // 2)
-        moved = js.Record(*(each * (1 + 1e-12 * rng.standard_normal(each.shape)) for each in (first.u, first.y)), dt=first.dt)
+        moved = js.Record(
+            *(each * (1 + 1e-12 * rng.standard_normal(each.shape)) for each in (first.u, first.y)), dt=first.dt
+        )
         scores = [js.fit_score(js.reduce(each, order=order).model, rest).mean() for each in (first, moved)]
         assert abs(scores[0] - scores[1]) < 0.5, name
