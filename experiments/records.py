@@ -67,7 +67,9 @@ def compare(swap: bool) -> None:
             cells.append(f"{'diverges' if diverges else f'{own[-1]:.1f}'} ({seconds:.2g} s)")
         rows.append([name.rsplit(".", 1)[0], order, *cells, *[f"{peer:.1f}"] * (not swap)])
         scores.append([*own, *[peer] * (not swap)])
-    rows.append(["mean", "", *("–" if np.isnan(mean) else f"{mean:.1f}" for mean in np.mean(scores, axis=0))])
+    steady = [own for own, row in zip(scores, rows, strict=True) if row[0] != "flutter"]
+    means = ("–" if np.isnan(mean) else f"{mean:.1f}" for mean in np.mean(steady, axis=0))
+    rows.append(["mean without flutter", "", *means])
     table(["record", "order", *METHODS, *["best peer"] * (not swap)], rows)
 
 

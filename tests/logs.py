@@ -46,6 +46,15 @@ def quadruple_tank(first=0.7, second=0.6):
     return js.StateSpace(*scipy.signal.cont2discrete((A, B, 0.5 * np.eye(2, 4), np.zeros((2, 2))), 5.0))
 
 
+HARD = {
+    "integrating": sampled([1], [8, 1, 0]),
+    "right-half-plane zero": sampled([-8, 1], [100, 25, 1]),
+    "lightly damped": sampled([0.09], [1, 0.012, 0.09]),
+    "tank": quadruple_tank(),
+    "tank with a right-half-plane zero": quadruple_tank(0.43, 0.34),
+}
+
+
 def binary(rng, samples, hold, channels=1):
     return np.sign(rng.standard_normal((samples // hold + 1, channels))).repeat(hold, axis=0)[:samples]
 

@@ -28,6 +28,16 @@ RECORDS = [
     ("DCmotor_prbs_open_exp.csv", "u", "y", 2, 96.5),
     ("tclab_mimo_random.txt", "2,3", "4,5", 4, 70.4),
 ]
+# Records that come split, with that score. Here jax-sysid was 1.1.0, and SIPPY saw at most 6,000 samples.
+SPLITS = {
+    "active_suspension": 75.5,
+    "aeropendulum": 57.4,
+    "cascaded_tanks": 72.1,
+    "debutanizer": 52.7,
+    "evaporator": 65.3,
+    "heating_system": 88.4,
+    "silverbox": 88.5,
+}
 
 
 def matrices(system):
@@ -89,6 +99,12 @@ def outside(name):
     if not folder:
         pytest.skip("JAXSYLV_DATA does not point at the outside data")
     return Path(folder) / name
+
+
+def outside_split(name):
+    """The record to fit, the record to score, and the order."""
+    stored = np.load(outside(f"splits/{name}.npz"))
+    return js.Record(stored["u"], stored["y"]), js.Record(stored["u_test"], stored["y_test"]), int(stored["order"])
 
 
 def outside_model(name, dt):

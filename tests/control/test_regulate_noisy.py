@@ -11,13 +11,6 @@ import jaxsylv as js
 from truth import exports_for_cuda, matrices, outside, radius, regulation, relative, simulate
 
 CONSTANT = [[1.0]]
-HARD = {
-    "integrating": logs.sampled([1], [8, 1, 0]),
-    "right-half-plane zero": logs.sampled([-8, 1], [100, 25, 1]),
-    "lightly damped": logs.sampled([0.09], [1, 0.012, 0.09]),
-    "tank": logs.quadruple_tank(),
-    "tank with a right-half-plane zero": logs.quadruple_tank(0.43, 0.34),
-}
 
 
 @functools.cache
@@ -33,9 +26,9 @@ def test_the_true_loop_is_robust_quick_and_small(situation):
     assert result.controller.order <= log.delay + 8 and result.stable_share >= 0.98
 
 
-@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("name", logs.HARD)
 def test_hard_plants_are_regulated(name, rng):
-    loop = logs.close(HARD[name], js.regulate(logs.step_test(HARD[name], rng), CONSTANT).controller)
+    loop = logs.close(logs.HARD[name], js.regulate(logs.step_test(logs.HARD[name], rng), CONSTANT).controller)
     assert radius(loop.A) < 1 and np.allclose(logs.respond(loop, [1])[0], np.eye(len(loop.C)), atol=1e-7)
 
 
