@@ -23,7 +23,7 @@ SEEDS, CONSTANT = range(1000, 1020), [[1.0]]
 
 
 def standardise(log: logs.Log) -> tuple[np.ndarray, np.ndarray, float]:
-    """The input, shifted by the dead time, and the output, each of zero mean and unit size; and a controller's scale."""
+    """The input behind its dead time and the output, of zero mean and unit size; and a controller's scale."""
     u, y = np.asarray(log.record.u)[: log.record.samples - log.delay, 0], np.asarray(log.record.y)[log.delay :, 0]
     return (u - u.mean()) / u.std(), (y - y.mean()) / y.std(), u.std() / y.std()
 

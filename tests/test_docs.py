@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -18,6 +19,18 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     plt.close("all")
     printed = capsys.readouterr().out
     assert printed and "nan" not in printed
+
+
+def test_the_notebook_leads_from_a_log_to_a_controller(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for cell in json.loads((ROOT / "docs" / "log_to_controller.ipynb").read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    plt.close("all")
+    gain = names["result"].intervals().gain
+    assert gain.low < 2 < gain.high and names["result"].feedback == ("valve",) and not names["study"].failed
+    assert float(names["levels"][-1, 0]) == pytest.approx(10, abs=0.01) and (tmp_path / "level.c").exists()
 
 
 def test_the_links_lead_somewhere():

@@ -221,7 +221,7 @@ def describe_data(records: Sequence[Record]) -> tuple[tuple[str, str], dict[str,
 
 def order_listing(errors: Any, order: int) -> str:
     """The error at each order, up to a few past the chosen one."""
-    return ", ".join(f"{index}: {error:.2g}" for index, error in enumerate(np.asarray(errors)[: order + 3], 1))
+    return ", ".join(f"{index}: {error:.3g}" for index, error in enumerate(np.asarray(errors)[: order + 3], 1))
 
 
 def listing(values: Any, most: int = 12) -> str:

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import logs
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -191,3 +192,28 @@ def test_inspect_shows_gaps_and_still_suggests(run, log, tmp_path):
     )
     assert written(tmp_path / "out")[0] == ["overview.png", "summary.json"]
     assert "--gaps split" in run("reduce", log, "--inputs 2 --outputs 3", 1)
+
+
+def test_the_log_of_a_running_plant_from_inspection_to_a_regulator(run, tmp_path):
+    log = logs.make("setpoint loop", 3)
+    y = np.array(log.record.y)
+    y[700] = -9999
+    path, columns = write(tmp_path / "loop.csv", "time,valve,level", log.record.u, y), "--inputs valve --outputs level"
+    assert "feedback found on valve bad samples 'level' holds a sentinel at row 700" in run("inspect", path, columns)
+    assert run("reduce", path, f"{columns} --out model").startswith("gain valve → level")
+    assert {"step.png", "residuals.png"} <= set(written(tmp_path / "model")[0])
+    assert logs.step_error(log, js.load(tmp_path / "model" / "model.npz")) < 10
+    printed = run("regulate", path, f"{columns} --constant --settling-time 20 --out loop")
+    assert all(words in printed for words in ("order 3", "overshoot", "peak sensitivity", "e = output − setpoint"))
+    quality = logs.judge(log, js.load(tmp_path / "loop" / "controller.npz"))
+    assert quality.is_good() and "sensitivity.png" in written(tmp_path / "loop")[0]
+
+
+def test_dead_time_and_a_known_gain_on_the_command_line(run, tmp_path):
+    log = logs.make("dead time", 1)
+    path, options = write(tmp_path / "late.csv", "time,u,y", log.record.u, log.record.y), "--inputs u --outputs y"
+    assert f"{log.delay} samples" in run("inspect", path, options)
+    assert "--delay" in run("reduce", path, f"{options} --order 1")
+    run("reduce", path, f"{options} --order 1 --delay auto --no-feedthrough --dc-gain {log.gain.item()} --out model")
+    model = js.load(tmp_path / "model" / "model.npz")
+    assert model.order == log.delay + 1 and logs.respond(model, [1]).item() == pytest.approx(log.gain.item())
