@@ -91,15 +91,18 @@ def nan_unless(ok: ArrayLike, tree: T) -> T:
     return jax.tree.map(lambda leaf: xp.where(ok, leaf, jnp.nan) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def deliver(result: R, throw: bool, detail: Callable[[], str] = str) -> R:
-    """Hand a result to the user: on concrete values, raise its failure or issue its warnings."""
+def deliver(result: R, throw: bool, detail: Callable[[], str] = str, wrappers: int = 0) -> R:
+    """Hand a result to the user: on concrete values, raise its failure or issue its warnings.
+
+    They name the user's line, which lies above the caller and its `wrappers`.
+    """
     if is_traced(result):
         return result
     status = Status(int(result.status))
     if status != Status.OK and throw:
         raise status.error(detail())
     for text in result.warnings:
-        warnings.warn(text, JaxsylvWarning, stacklevel=3)
+        warnings.warn(text, JaxsylvWarning, stacklevel=3 + wrappers)
     return replace(with_jax_arrays(result), status=status)
 
 

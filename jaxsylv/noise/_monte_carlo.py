@@ -156,7 +156,7 @@ def monte_carlo(
         raise InputError(f"The study must be a JAX function, but it needs a concrete value:\n{error}") from None
     sizes = plan.sizes(working_bytes(program.jaxpr), 128, 8)
     result = Trials(**collect(job, plan, is_transformed(job, plan.key, program.consts), sizes, shapes, dict))
-    return deliver(result, throw=False)
+    return deliver(result, throw=False, wrappers=1)
 
 
 def working_bytes(jaxpr: Any) -> float:

@@ -200,7 +200,7 @@ def noise_study(
     )
     fields["warnings"] = pilot.warnings + fields.get("warnings", ())
     result = NoiseStudy(**fields, points=points, nominal=pilot.nominal, lag=lag, estimator=estimator, fast=pilot.fast)
-    return deliver(result, throw=False)
+    return deliver(result, throw=False, wrappers=1)
 
 
 def _remembered_pilot(source: Source, points: Any, lag: Any, estimator: str, fast: bool | None) -> _Pilot:

@@ -118,8 +118,8 @@ def test_infinite_margins_are_no_failure_and_resume_from_a_checkpoint(tmp_path, 
 
     record = record_of(PLANT, 20, rng)
     options = {"noise": NOISE, "trials": 64, "key": 0, "checkpoint": tmp_path}
-    with pytest.warns(js.JaxsylvWarning, match="trials failed"):
+    with pytest.warns(js.JaxsylvWarning, match="trials failed") as caught:
         first, again = (js.monte_carlo(study, record, **options) for _ in range(2))
     assert 0 < first.failed == np.isnan(first.samples.peak_sensitivity).sum() == again.failed < 64
     assert first.mean.peak_sensitivity == pytest.approx(np.nanmean(first.samples.peak_sensitivity))
-    assert first.mean.gain_margin == np.inf
+    assert first.mean.gain_margin == np.inf and caught[0].filename == __file__
