@@ -30,7 +30,7 @@ def test_the_notebook_leads_from_a_log_to_a_controller(tmp_path, monkeypatch):
     plt.close("all")
     gain = names["result"].intervals().gain
     assert gain.low < 2 < gain.high and names["result"].feedback == ("valve",) and not names["study"].failed
-    assert float(names["levels"][-1, 0]) == pytest.approx(10, abs=0.01) and (tmp_path / "level.c").exists()
+    assert float(names["levels"][-1, 0]) == pytest.approx(130, abs=0.01) and (tmp_path / "level.c").exists()
 
 
 def test_the_links_lead_somewhere():
