@@ -141,6 +141,16 @@ def make(situation, seed, samples=3000):
     return Log(js.Record(u, y), js.StateSpace(A, B / of_u, C * of_y), delay, spoilt)
 
 
+def delayed_loop(seed, dithered, samples=3000):
+    """A plant with dead time under a gentle PI controller, with a dither or else a few setpoint steps."""
+    rng, rest = np.random.default_rng(seed), np.zeros((samples, 1))
+    plant, delay = process(rng), int(rng.integers(10, 100))
+    moves = (rest, 0.5 * binary(rng, samples, 10)) if dithered else (binary(rng, samples, 250), rest)
+    load, lag = 0.2 * slow_noise(rng, rest.shape) + 0.02 * rng.standard_normal(rest.shape), 1 / (1 - radius(plant.A))
+    u, y = run_loop(with_delay(plant, delay), load, pi_law(0.4 * lag / (delay + lag / 2), lag, *moves))
+    return Log(js.Record(u, y), plant, delay)
+
+
 def reactor_log(rng, samples=2000, noise=0.01):
     """The paper's reactor under its sinusoids and a stabilising feedback: the record, the plant and `S`."""
     plant, S = js.plants.reactor()

@@ -49,6 +49,7 @@ class EstimatedRegulator(Regulator):
         overshoot: Of that step, in per cent.
         anti_windup: The gain that `deploy` uses under limits.
         delay: Per input, the dead time in samples.
+        rivals: If the log leaves the dead time open, the estimates at its ends. Some plausible plants come from those.
         lag: A lag with which `regulate` would run the paper's Algorithm 2 on this log instead.
     """
 
@@ -59,6 +60,7 @@ class EstimatedRegulator(Regulator):
     gains: Gains = eqx.field(repr=False)
     samples: tuple[int, ...] = eqx.field(static=True, repr=False)
     faults: tuple[Fault, ...] = eqx.field(static=True, repr=False)
+    rivals: tuple[Estimate, ...] = eqx.field(default=(), repr=False)
     stable_share: Float[Array, ""] | None = None
     robust_peak: Float[Array, ""] | None = None
     settling_time: Float[Array, ""] | None = None
@@ -124,7 +126,13 @@ class EstimatedRegulator(Regulator):
                 self, **assemble(estimate, self.brief, status, self.controller), warnings=screening.warnings
             )
             again = replace(
-                again, stable_share=None, robust_peak=None, settling_time=None, overshoot=None, sensitivity=None
+                again,
+                stable_share=None,
+                robust_peak=None,
+                settling_time=None,
+                overshoot=None,
+                sensitivity=None,
+                rivals=(),
             )
             again = again if is_traced(again) or not again.ok else add_evidence(again, *again._test())
         return deliver(again, throw, lambda: screening.unexcited)
@@ -132,14 +140,16 @@ class EstimatedRegulator(Regulator):
     def _test(self) -> tuple[Bench, Trial]:
         if is_traced(self) or np.ndim(self.status) or not self.ok:
             raise InputError("This needs a single, concrete design that is ok.")
-        bench = make_bench(*on_host((self.estimate, self.brief)))
+        bench = make_bench(*on_host((self.estimate, self.brief, self.rivals)))
         return bench, bench.design(float(self.brief.time), bench.plants)
 
 
-def make_bench(estimate: Estimate, brief: Brief) -> Bench:
+def make_bench(estimate: Estimate, brief: Brief, rivals: tuple[Estimate, ...]) -> Bench:
     """The bench for a concrete estimate."""
     size = len(brief.Phi) // brief.Psi.shape[1]
-    return Bench(estimate.standard_plant, draw_plausible(estimate), brief, np.asarray(brief.Phi[:size, :size], float))
+    return Bench(
+        estimate.standard_plant, draw_plausible(estimate, rivals), brief, np.asarray(brief.Phi[:size, :size], float)
+    )
 
 
 @portable

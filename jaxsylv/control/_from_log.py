@@ -42,14 +42,14 @@ def regulate_from_log(
         found = identify(
             screened, screening, dataclasses.replace(wishes, modes=exo.with_constant, for_control=wishes.order is None)
         )
-        bench = make_bench(found.estimate, _write_brief(found.estimate, exo, settings))
+        bench = make_bench(found.estimate, _write_brief(found.estimate, exo, settings), found.rivals)
         aimed = bench.aim(_choose_settling(found.estimate, settling_time, first.dt))
         slowest = max(sum(each.samples for each in records), 4 * aimed)
         trial = bench.back_off(aimed, slowest, may_hasten=not found.estimate.settles)
         status, detail = _judge(screening, found, trial, first)
         design = _report(screened, screening, found.estimate, trial, status)
         if design.ok:
-            design = add_evidence(design, bench, trial)
+            design = add_evidence(replace(design, rivals=found.rivals), bench, trial)
             doubts = *warn_of_inputs(found, first.input_names), *_doubt(design, trial, settling_time)
             design = replace(design, warnings=(*screening.warnings, *doubts))
     return deliver(design, throw, lambda: detail)

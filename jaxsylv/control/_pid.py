@@ -103,7 +103,7 @@ def match_pid(bench: Bench, trial: Trial, units: float, controller: StateSpace) 
         return float(np.mean(_integrate_errors(found) / _integrate_errors(standard)) - 1)
 
     best: dict[bool, tuple[float, _Shape, float]] = {}
-    times = (trial.brief.time + max(plants.delay) / 4) * 2 ** np.arange(-2, 6, 0.5)
+    times = (trial.brief.time + max(trial.brief.delay) / 4) * 2 ** np.arange(-2, 6, 0.5)
     for integral, ratio in itertools.product(times.tolist(), (0, 0.1, 0.25)):
         shape = _Shape(integral, ratio * integral)
         gains = (sign * effort * 2 ** -np.arange(0, 12, 0.125)).tolist()

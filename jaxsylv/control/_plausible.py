@@ -1,7 +1,7 @@
 """A controller on many plausible plants at once, by their frequency responses. All of it runs on the host."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,16 +20,16 @@ _FADE, _LONGEST = 12.0, 2**15
 
 @dataclasses.dataclass(frozen=True)
 class Plants:
-    """Plants in standard units and modal form, with one dead time. The first is the estimate itself."""
+    """Plants in standard units and modal form, each with its inputs' dead times. The first is the estimate itself."""
 
     poles: np.ndarray
     residues: np.ndarray
     D: np.ndarray
-    delay: tuple[int, ...]
+    delay: np.ndarray
 
     def select(self, which: Any) -> "Plants":
         """Some of them."""
-        return Plants(self.poles[which], self.residues[which], self.D[which], self.delay)
+        return Plants(self.poles[which], self.residues[which], self.D[which], self.delay[which])
 
     def first(self, count: int) -> "Plants":
         """The first few."""
@@ -39,7 +39,8 @@ class Plants:
         """`(plants, points, outputs, inputs)`."""
         modes = (1 / (points[:, None] - self.poles[:, None])) @ self.residues.reshape(*self.poles.shape, -1)
         responses = modes.reshape(*modes.shape[:2], *self.D.shape[1:]) + self.D[:, None]
-        return responses * points[:, None, None] ** -np.array(self.delay, float)
+        delays, which = np.unique(self.delay, axis=0, return_inverse=True)
+        return responses * (points[:, None, None] ** -delays[:, None, None])[which.ravel()]
 
     def find_denominators(self, points: np.ndarray) -> np.ndarray:
         """`det(I − A / z)`, `(plants, points)`."""
@@ -48,19 +49,26 @@ class Plants:
     def choose_points(self, poles: np.ndarray) -> np.ndarray:
         """Points on the upper half circle, close enough to follow the phase of a loop that also has these poles."""
         sharp = frequency_grid(300, np.r_[self.poles[0], poles])[0]
-        even = np.linspace(0, np.pi, 6 * max(self.delay) + 2)[1:]
+        even = np.linspace(0, np.pi, 6 * int(self.delay.max()) + 2)[1:]
         return np.exp(1j * np.unique(np.r_[np.geomspace(1e-7, 0.1, 80), sharp, even]))
 
 
-def draw_plausible(estimate: Estimate) -> Plants:
-    """A concrete estimate, and plants from its covariance. If it plainly settles, the log rules out unstable ones."""
-    normals = np.random.default_rng(0).standard_normal((1 + _DRAWS, len(estimate.root)))
+def draw_plausible(estimate: Estimate, rivals: Sequence[Estimate] = ()) -> Plants:
+    """A concrete estimate, and plants from its covariance; also from that of any `rivals`, which have other delays."""
+    parts = [_draw_modes(estimate, _DRAWS), *(_draw_modes(each, _DRAWS // 4) for each in rivals)]
+    whole = Plants(*map(np.concatenate, zip(*parts, strict=True)))
+    return whole.select(np.r_[0, 1 + np.random.default_rng(0).permutation(len(whole.poles) - 1)])
+
+
+def _draw_modes(estimate: Estimate, count: int) -> tuple[np.ndarray, ...]:
+    """The fields of `Plants`. If the estimate plainly settles, the log rules out unstable ones."""
+    normals = np.random.default_rng(0).standard_normal((1 + count, len(estimate.root)))
     normals[0] = 0
     A, B, C, D = Matrices.of(estimate.draw(normals))
     poles, vectors = np.linalg.eig(np.nan_to_num(A))
     residues = (C @ vectors).mT[..., None] * (np.linalg.pinv(vectors) @ B)[:, :, None]
     kept = np.abs(poles).max(axis=1) < (1 if estimate.settles else np.inf)
-    return Plants(poles[kept], residues[kept], D[kept], estimate.choices.delay)
+    return poles[kept], residues[kept], D[kept], np.tile(np.array(estimate.choices.delay, float), (kept.sum(), 1))
 
 
 def find_sensitivity(plants: np.ndarray, controller: np.ndarray) -> np.ndarray:

@@ -150,13 +150,16 @@ def _settle_errors(
 ) -> np.ndarray:
     """The prediction errors, less each experiment's offset.
 
-    Its first samples have too short a past to be predicted, so there only what stands out from its neighbours counts.
+    Its first samples have too short a past to be predicted, so there only what stands out from its neighbours and
+    lies beyond all later values counts: an impulse test's rest before it also stands out.
     """
     errors, lag = y - predicted, len(a) - 1
     for start, stop in zip(*(np.flatnonzero(age == 0), np.r_[np.flatnonzero(age == 0)[1:], len(age)]), strict=True):
         own = rows[(rows >= start) & (rows < stop)]
         errors[start:stop] -= np.median(errors[own if len(own) else rows])
         head = y[start:stop][:lag]
-        excess = (head - np.median(head)) * stands_out(y[start:stop])[:lag]
+        low, high = np.quantile(y[rows], [0, 1])
+        beyond = np.abs(head - (low + high) / 2) > 0.6 * (high - low)
+        excess = (head - np.median(head)) * (stands_out(y[start:stop])[:lag] & beyond)
         errors[start : start + len(head)] = np.convolve(a, excess)[: len(head)]
     return errors

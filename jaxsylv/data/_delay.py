@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxsylv.core import DataError, InputError, as_count, is_traced, namespace, on_host, replace
 
 from ._record import Record
+from ._screened import find_runs
 from ._stack import Stack, chance_limit, factor_columns
 
 MOST_DELAY = 1000
@@ -101,12 +102,14 @@ def find_onsets(stack: Stack) -> tuple[int, ...]:
 
 
 def _find_onset(stack: Stack, signal: np.ndarray, rows: np.ndarray, known: np.ndarray, most: int) -> int:
-    scores, outputs = scan_delays(stack, signal, rows, known, most), stack.y.shape[1]
+    # The present input is passed over: under feedback it holds the present output, and would outshine any response.
+    scores, outputs = scan_delays(stack, signal, rows, known, most)[1:], stack.y.shape[1]
     if not beyond_chance(scores, outputs, 1e-3):
         return 0
-    # A periodic input fits again a period later, so take the first window that is nearly the best.
-    window = int(np.argmax(scores > 0.7 * scores.max()))
-    delays = np.arange(window + 2 * _WINDOW, max(window - 2 * _WINDOW, -1), -1)
+    # A periodic input fits again a period later, so take the top of the first hill that is nearly the best.
+    start, stop = find_runs(scores > 0.7 * scores.max())[0]
+    window = 1 + int(start + np.argmax(scores[start:stop]))
+    delays = np.arange(window + 2 * _WINDOW, max(window - 2 * _WINDOW, 0), -1)
     R = factor_columns(known, stack.lagged(signal, rows, delays), stack.y[rows])
     added, left = np.split(R[known.shape[1] :, -outputs:], [len(delays)])
     gains = len(rows) * np.sum(np.linalg.solve(left.T, added.T) ** 2, axis=0)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxsylv.systems import Matrices, measure_spread
 
 from ._anchor import drop_anchor
 from ._criterion import restrict
+from ._dead_time import DelayRange, find_delay, is_delay_needed, is_wide, look_for_delay
 from ._descend import converge, find_best, restart
 from ._estimate import Estimate, make_estimate
 from ._evidence import (
@@ -28,11 +29,13 @@ from ._evidence import (
 from ._fit import begin, improve
 from ._parameters import to_plant
 from ._problem import Choices, Scales
-from ._search import Candidate, Delay, Search, find_delay, is_delay_needed, propose_order
+from ._search import Candidate, Delay, Search, propose_order
 from ._subspace import make_start, spread_lags
 
 # A record that blows up is fitted up to this growth. Beyond it, the normal equations lose the input to rounding.
 _MOST_GROWTH = 1e4
+# The share of the errors' variance that is too much to put down to a longer or shorter disturbance model.
+_MARKEDLY = 0.03
 # The χ² per independent sample that a fit of the simulation error gains by chance, on simulated plants of the right
 # order. It does not grow with the model, since the anchor leaves few directions free. A slow mode can absorb drift.
 _CHANCE, _CHANCE_WITH_SLOW_MODE = 5.0, 12.0
@@ -64,6 +67,7 @@ class Identification:
     Attributes:
         order_errors: If the order was proposed, the one-step error at each.
         delay_range: If the dead time was searched for, the least and the most that fit about as well.
+        rivals: For control, if that range is wide, the estimates at its ends.
         missed_delay: A dead time that would fit much better, if the user's order left no room to search for one.
         unanswered: The inputs to which no output measurably responds.
     """
@@ -71,9 +75,19 @@ class Identification:
     estimate: Estimate
     residuals: Residuals
     order_errors: np.ndarray | None = None
-    delay_range: tuple[tuple[int, int], ...] | None = None
+    delay_range: DelayRange | None = None
+    rivals: tuple[Estimate, ...] = ()
     missed_delay: Delay | None = None
     unanswered: tuple[int, ...] = ()
+
+
+class _Model(NamedTuple):
+    """The fit by the criterion that was chosen, its score per sample by that of the search, and what else was found."""
+
+    search: Search
+    best: Candidate
+    score: float
+    findings: dict[str, Any]
 
 
 def identify(records: Sequence[Record], screening: Screening, wishes: Wishes) -> Identification:
@@ -83,12 +97,8 @@ def identify(records: Sequence[Record], screening: Screening, wishes: Wishes) ->
     stages, done = 5 + (8 if wishes.order is None else 0) + 5 * isinstance(wishes.delay, str), itertools.count(1)
     with progress_bar("Fitting", stages, wishes.progress if wishes.progress or work > 2e5 else False) as show:
         search = dataclasses.replace(search, advance=lambda: show(min(next(done), stages - 1)))
-        best, findings = _choose_structure(search, screening.onsets, wishes)
-        best = _model_disturbance(best)
-        search.advance()
-        if wishes.delay is None and wishes.order is not None:
-            findings["missed_delay"] = _look_for_delay(search, best, screening.onsets)
-        best = best if wishes.for_control else _choose_criterion(best, bool(screening.feedback.controlled))
+        found = _find_model(search, screening, wishes)
+        search, best, _, findings = _set_drift_aside(found, screening, wishes)
         search.advance()
         best = best if search.forced else _test_feedthrough(best)
         best = _use_all_samples(search, best)
@@ -96,13 +106,18 @@ def identify(records: Sequence[Record], screening: Screening, wishes: Wishes) ->
 
 
 def warn_of_inputs(found: Identification, names: Sequence[str]) -> list[str]:
-    """A warning for the inputs whose effect the log does not show, if there are any."""
+    """Warnings for the inputs whose effect the log does not show, or whose dead time it leaves open."""
     silent = ", ".join(repr(names[each]) for each in found.unanswered)
     warning = (
         f"No output responds measurably to {silent}: it barely moves, moves together with another input, or has no "
         "effect. Its part of the model is noise. Record again with larger moves of it, or leave it out."
     )
-    return [warning] * bool(silent)
+    ranges = [(name, *each) for name, each in zip(names, found.delay_range or (), strict=False) if is_wide((each,))]
+    return [warning] * bool(silent) + [
+        f"The log leaves the dead time from {name!r} open, between {least} and {most} samples. Pass delay= if you know "
+        "it, or record again with more sharp moves of that input."
+        for name, least, most in ranges
+    ]
 
 
 def describe_model(records: Sequence[Record], plant: Matrices, wishes: Wishes) -> Identification:
@@ -122,9 +137,8 @@ def describe_model(records: Sequence[Record], plant: Matrices, wishes: Wishes) -
 
 def _prepare(records: Sequence[Record], screening: Screening, wishes: Wishes) -> Search:
     inputs, outputs, dtype = len(records[0].input_names), len(records[0].output_names), records[0].u.dtype
-    records = on_host(list(records))
-    if blows_up(records):
-        records = before_blow_up(records, Layout(inputs, outputs), _MOST_GROWTH) or records
+    early = before_blow_up(records, Layout(inputs, outputs), _MOST_GROWTH) if blows_up(records) else None
+    records = on_host(early or list(records))
     sound = [each for each in records if find_good(each).any()]
     units = Scales(
         *(
@@ -140,6 +154,20 @@ def _prepare(records: Sequence[Record], screening: Screening, wishes: Wishes) ->
     return Search(sound, units, choices, bool(wishes.feedthrough), gain, wishes.lag, wishes.stable)
 
 
+def _find_model(search: Search, screening: Screening, wishes: Wishes) -> _Model:
+    """Choose the structure, then the disturbance model, then the criterion."""
+    first, findings = _choose_structure(search, screening.onsets, wishes)
+    best = _model_disturbance(first)
+    search.advance()
+    if wishes.delay is None and wishes.order is not None:
+        findings["missed_delay"] = look_for_delay(search, best, screening.onsets)
+    if not wishes.for_control:
+        best = _choose_criterion(best, bool(screening.feedback.controlled))
+    elif is_wide(findings.get("delay_range")):
+        findings["rivals"] = _fit_rivals(search, best, findings["delay_range"])
+    return _Model(search, best, first.score / first.problem.rows, findings)
+
+
 def _choose_structure(search: Search, onsets: Delay, wishes: Wishes) -> tuple[Candidate, dict[str, Any]]:
     """The fit with the order and the dead time to use. If both are open, each is chosen in turn."""
     none, order, proposed = search.choices.delay, wishes.order, None
@@ -152,7 +180,7 @@ def _choose_structure(search: Search, onsets: Delay, wishes: Wishes) -> tuple[Ca
             order = proposed.order
             delay, findings["delay_range"] = find_delay(search, order, delay)
         if order is not None and any(delay) and not is_delay_needed(search, order, delay, wishes.order is None):
-            delay, findings = none, {}
+            delay, findings = none, {"delay_range": tuple((0, most) for _, most in findings["delay_range"])}
     if wishes.order is not None:
         return search.fit(wishes.order, delay), findings
     if proposed is None or proposed.problem.choices.delay != delay:
@@ -160,15 +188,29 @@ def _choose_structure(search: Search, onsets: Delay, wishes: Wishes) -> tuple[Ca
     return proposed, findings
 
 
-def _look_for_delay(search: Search, best: Candidate, onsets: Delay) -> Delay | None:
-    """A dead time that is too long for the states to mimic, and with which the same order fits clearly better."""
-    if max(onsets, default=0) < best.order:
-        return None
-    delay = find_delay(search, best.order, onsets)[0]
-    if max(delay) < best.order:
-        return None
-    with_it, without = (search.fit(best.order, each, max(delay)) for each in (delay, search.choices.delay))
-    return delay if without.score - with_it.score > max(0.03 * with_it.problem.rows, 30) else None
+def _set_drift_aside(found: _Model, screening: Screening, wishes: Wishes) -> _Model:
+    """The model beside a cubic trend, if that does the work of this one's slowest mode.
+
+    The disturbance model takes up a wandering drift. But for a smooth one, a state that lasts the record is cheaper.
+    """
+    problem, slowest = found.best.problem, 1 - found.best.fit.predictor.radius
+    choices = problem.choices
+    if choices.observer or choices.at_rest or choices.modes or not choices.offsets or slowest * problem.rows > 10:
+        return found
+    cubic = tuple(map(tuple, (np.eye(4) + np.eye(4, k=-1)).tolist()))
+    search = dataclasses.replace(found.search, choices=found.search.choices.but(modes=cubic))
+    other = _find_model(search, screening, wishes)
+    # A trend also hides the plant's own slow modes, so it must save a state or explain markedly more.
+    charge = 0 if other.best.order < found.best.order else _MARKEDLY * len(search.units.y)
+    is_quicker = 1 - other.best.fit.predictor.radius > 3 * slowest
+    return other if is_quicker and other.score + charge < found.score else found
+
+
+def _fit_rivals(search: Search, best: Candidate, delay_range: DelayRange) -> tuple[Estimate, ...]:
+    """The estimates at the two ends of the range of dead times."""
+    ends = {tuple(each) for each in np.transpose(delay_range).tolist()} - {best.problem.choices.delay}
+    fits = [_model_disturbance(search.fit(best.order, each)) for each in sorted(ends)]
+    return tuple(_conclude(each, search.units, {}).estimate for each in fits if not each.problem.choices.observer)
 
 
 def _model_disturbance(best: Candidate) -> Candidate:

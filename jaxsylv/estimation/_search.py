@@ -1,4 +1,4 @@
-"""The choice of order and dead time, by the prediction criterion with a charge for each parameter."""
+"""The choice of order, by the prediction criterion with a charge for each parameter."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsylv.core import replace
-from jaxsylv.data import MOST_DELAY, Record, within_budget
+from jaxsylv.data import Record, within_budget
 from jaxsylv.systems import Matrices
 
 from ._descend import find_best, restart
@@ -22,8 +22,6 @@ MOST_PROPOSED = 16
 _BUDGET = 4_000_000
 # An order must also earn this share of what the best one does, or a long record would show states of no consequence.
 _WORTHWHILE = 0.01
-# Of two dead times that fit alike, the longer is the true one: a zero of the model can mimic a sample of delay.
-_PER_SAMPLE = 2.0
 
 Delay = tuple[int, ...]
 
@@ -138,39 +136,3 @@ def _pick_order(found: Sequence[Candidate], silence: float) -> int:
     charges = np.array([each.score - float(each.fit.cost) for each in found])
     worthwhile = _WORTHWHILE * (silence - costs.min()) * np.arange(1, len(found) + 1)
     return 1 + int(np.argmin(costs + np.maximum(charges, worthwhile)))
-
-
-def find_delay(search: Search, order: int, onsets: Delay) -> tuple[Delay, tuple[tuple[int, int], ...]]:
-    """The best dead times near `onsets`, by a pattern search; and for each, the range that fits about as well."""
-    longest = min(max(each.samples for each in search.records) // 2, MOST_DELAY)
-    skipped = min(max(onsets) + 16, longest)  # The same for all, or their costs could not be compared.
-    best = search.fit(order, onsets, skipped)
-    tried = {onsets: best}
-
-    def judge(candidate: Candidate) -> float:
-        return float(candidate.fit.cost) - _PER_SAMPLE * sum(candidate.problem.choices.delay)
-
-    def shift(channel: int, samples: int) -> Candidate:
-        now = best.problem.choices
-        delay = tuple(
-            int(np.clip(each + samples * (index == channel), 0, skipped)) for index, each in enumerate(now.delay)
-        )
-        if delay not in tried:
-            problem = search.pose(order, now.but(delay=delay, feedthrough=search.choices.feedthrough), skipped)
-            tried[delay] = Candidate(problem, restart(problem, best.fit, 8))
-        return tried[delay]
-
-    for channel in np.flatnonzero(onsets).tolist():
-        for stride in (8, 3, 1):
-            while judge(nearby := min(shift(channel, -stride), shift(channel, stride), key=judge)) < judge(best):
-                best = nearby
-        search.advance()
-    alike = np.array([delay for delay, each in tried.items() if each.fit.cost < best.fit.cost + 4])
-    return best.problem.choices.delay, tuple(zip(alike.min(axis=0).tolist(), alike.max(axis=0).tolist(), strict=True))
-
-
-def is_delay_needed(search: Search, order: int, delay: Delay, spare_order: bool) -> bool:
-    """Whether a model without this dead time scores worse: at this order and, with `spare_order`, at the next."""
-    none, skipped = (0,) * len(delay), max(delay)
-    score = search.fit(order, delay, skipped).score
-    return all(score < search.fit(each, none, skipped).score for each in range(order, order + 1 + spare_order))

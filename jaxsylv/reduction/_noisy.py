@@ -109,6 +109,8 @@ def _explain_fit(found: Identification) -> list[str]:
         notes = [
             "The model was fitted to the simulation error, which here is white and so is the prediction error too."
         ]
+    if choices.modes:
+        notes.append("A smooth drift was fitted beside the model and set aside. `fit` counts it as error.")
     if found.estimate.widening > 2:
         notes.append(
             f"The errors show more than the model explains, so the intervals are {found.estimate.widening**0.5:.2g} "

@@ -136,3 +136,11 @@ def test_a_design_from_one_half_of_a_record_stabilises_the_other_half_s_model(na
         controller = js.regulate(one, CONSTANT).controller
         loop = control.feedback(*(control.ss(*matrices(each), 1) for each in (js.reduce(other).model, controller)), 1)
         assert radius(loop.A) < 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dead_time_that_the_log_leaves_open_is_named_and_borne(seed):
+    log = logs.delayed_loop(seed, dithered=False)
+    result = js.regulate(log.record, CONSTANT)
+    assert logs.judge(log, result.controller).peak < 2.5
+    assert abs(result.delay[0] - log.delay) <= 6 or any("leaves the dead time" in each for each in result.warnings)

@@ -122,3 +122,12 @@ def test_a_late_sentinel_is_not_taken_for_a_blow_up(rows, noise, rng):
     assert logs.step_error(truth, js.reduce(record, order=2).model) < 1e-6 + 50 * noise
     assert js.moments(record, [1]).values.item() == pytest.approx(1, abs=1e-8 + noise)
     assert logs.judge(truth, js.regulate(record, [[1.0]]).controller).peak < 3
+
+
+def test_the_rest_before_an_early_impulse_is_no_spike_but_a_far_first_sample_is(rng):
+    u = np.eye(300, 1, -1)
+    y = noisy(js.StateSpace(0.96, 1.0, 1.0), u, rng)
+    assert not screen(u, y).faults
+    u = logs.binary(rng, 300, 10)
+    y = noisy(PLANT, u, rng) + 9 * np.eye(300, 1)
+    assert rows_of(screen(u, y)) == {0}

@@ -22,7 +22,7 @@ MEDIANS = {
     "dead time": 0.5,
     "impulse": 1,
 }
-TANK = logs.quadruple_tank()
+TANK, RAMP = logs.quadruple_tank(), np.linspace(0, 5, 2000)
 
 
 @functools.cache
@@ -167,3 +167,23 @@ def test_single_precision_and_short_records(rng):
 def test_the_summary_leads_with_the_plant_and_then_the_log():
     lines = fit("spikes", 1)[1].summary().splitlines()
     assert "gain" in lines[0].lower() and any("spike" in line for line in lines[2:])
+
+
+@pytest.mark.parametrize(("drift", "order"), [(RAMP, None), (RAMP, 2), (3 * np.exp(-RAMP / 2), 2)])
+def test_a_smooth_drift_takes_no_state(drift, order, rng):
+    plant = logs.sampled([1], [40, 14, 1])
+    record = logs.step_test(plant, rng)
+    result = js.reduce(js.Record(record.u, record.y + drift[:, None]), order=order)
+    assert result.order == 2 and logs.step_error(logs.Log(None, plant), result.model) < 1
+
+
+def test_dead_time_is_found_under_feedback():
+    log = logs.delayed_loop(0, dithered=True)
+    result = js.reduce(log.record)
+    assert result.feedback and abs(result.delay[0] - log.delay) <= 2 and logs.step_error(log, result.model) < 13
+
+
+def test_a_noisy_record_that_blows_up_gives_the_unstable_pole(rng):
+    plant, u = js.StateSpace([[1.05, 0.1], [0, 0.7]], [0, 1.0], [1.0, 0]), rng.standard_normal((300, 1))
+    record = js.Record(u, simulate(plant, u)[0] + 0.01 * rng.standard_normal((300, 1)))
+    assert radius(js.reduce(record, order=2).model.A) == pytest.approx(1.05, abs=1e-4)
