@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import logs
 import numpy as np
@@ -56,7 +57,7 @@ def reduce_to(order: int, record: js.Record) -> js.StateSpace:
     return js.reduce(record, order=order).model
 
 
-def redesign(design: js.Result, record: js.Record) -> js.StateSpace:
+def redesign(design: Any, record: js.Record) -> js.StateSpace:
     return design.refit(record).controller
 
 

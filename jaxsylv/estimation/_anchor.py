@@ -21,13 +21,14 @@ from ._problem import Anchor, Problem
 _TRUST = 0.03
 
 
-def drop_anchor(problem: Problem, models: Sequence[Matrices]) -> Anchor:
+def drop_anchor(problem: Problem, models: Sequence[Matrices], fitted: Matrices | None = None) -> Anchor:
     """The models' mean response, weighted by their likelihood, at two nodes an octave. A node's weight is
 
-        S(ω) · (P(ω) / (_TRUST · var(v)) + 2 / peak²) / var(v)
+        S(ω) / var(v) · (P(ω) / (_TRUST · var(w)) + 2 / peak²)
 
-    where `S` is the spectrum of the errors `v`, `P` the input's power in that half octave, and `peak` the largest
-    gain. The factor `S / var(v)` makes up for the criterion taking the errors as white.
+    where `w` is the best model's errors, `P` the input's power in that half octave, and `peak` the largest gain. The
+    first factor makes up for the criterion taking its errors `v` as white, although their spectrum is `S`. They are
+    those of the model that was `fitted`, or before there is one, `w`.
     """
     errors = [_simulate_errors(problem, each) for each in models]
     sizes = np.array([np.hstack(each).std(axis=1) for each in errors]) + 1e-300
@@ -38,13 +39,12 @@ def drop_anchor(problem: Problem, models: Sequence[Matrices]) -> Anchor:
     angles = np.pi * 2 ** -np.arange(0.25, np.log2(max(each.good.size for each in problem.experiments)) + 1, 0.5)
     nodes = np.exp(1j * angles)
     response = np.average([each.transfer(nodes) for each in models], axis=0, weights=likelihood).swapaxes(0, 1)
-    spectrum, power = (
-        _smooth_spectrum(errors[best], angles),
-        _smooth_spectrum([each.u for each in problem.experiments], angles),
-    )
+    left = errors[best] if fitted is None else _simulate_errors(problem, fitted)
+    spectrum, power = (_smooth_spectrum(each, angles) for each in (left, [each.u for each in problem.experiments]))
+    spread = np.hstack(left).std(axis=1)[:, None, None] + 1e-300
     share = (power * angles / np.maximum(np.sum(power * angles, axis=1, keepdims=True), 1e-300)).T
     peak, size = np.mean(np.max(np.abs(response), axis=1) ** 2, axis=1)[:, None, None], sizes[best][:, None, None]
-    precision = spectrum[..., None] * (share / (_TRUST * size**2) + 2 / (peak + 1e-12)) / (size * size.mean())
+    precision = spectrum[..., None] * (share / (_TRUST * size**2) + 2 / (peak + 1e-12)) / (spread * spread.mean())
     dtype = problem.experiments[0].y.dtype
     return Anchor(
         nodes.astype(complex_type(dtype)), response.astype(complex_type(dtype)), np.sqrt(precision).astype(dtype)

@@ -28,7 +28,7 @@ from ._evidence import (
 )
 from ._fit import begin, improve
 from ._parameters import to_plant
-from ._problem import Choices, Scales
+from ._problem import Choices, Problem, Scales
 from ._search import Candidate, Delay, Search, propose_order
 from ._subspace import make_start, spread_lags
 
@@ -232,12 +232,10 @@ def _choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
     if choices.observer or not predicting.starts or not misfit and (feedback or is_same):
         return predicting
     plain = problem.but(criterion="simulation", noise_order=0)
-    anchored = replace(plain, anchor=drop_anchor(plain, predicting.starts))
-    others = [predicting.fit.predictor, make_start(plain, spread_lags(plain, predicting.order), predicting.order)]
-    simulating = Candidate(anchored, find_best(anchored, [*predicting.starts, *others]))
+    simulating = _fit_simulation(plain, predicting)
     before, after = (restart(plain, each.fit, 1) for each in (predicting, simulating))
     if feedback:
-        pull = [restart(anchored, each, 1).cost - each.cost for each in (before, after)]
+        pull = [restart(simulating.problem, each, 1).cost - each.cost for each in (before, after)]
         return simulating if pull[1] < pull[0] else predicting
     colour = measure_correlation_time(
         np.hstack([restrict(plain, *each) for each in zip(plain.experiments, list_errors(plain, before), strict=True)])
@@ -245,6 +243,14 @@ def _choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
     is_slower = 1 - after.predictor.radius < (1 - before.predictor.radius) / 3
     beyond_chance = before.cost - after.cost > colour * (_CHANCE_WITH_SLOW_MODE if is_slower else _CHANCE)
     return simulating if misfit or beyond_chance else predicting
+
+
+def _fit_simulation(plain: Problem, predicting: Candidate) -> Candidate:
+    """The anchored fit. What a free one leaves shows how much disturbance there is, and so how firm an anchor to use."""
+    lags = make_start(plain, spread_lags(plain, predicting.order), predicting.order)
+    free = find_best(plain, [*predicting.starts, predicting.fit.predictor, lags], 10).predictor
+    anchored = replace(plain, anchor=drop_anchor(plain, predicting.starts, free))
+    return Candidate(anchored, find_best(anchored, [free, predicting.fit.predictor, *predicting.starts]))
 
 
 def _test_feedthrough(best: Candidate) -> Candidate:
