@@ -22,7 +22,7 @@ from ._rest import add_rest, find_moves, starts_at_rest
 from ._screen import Screening, screen_records
 from ._screened import find_good, find_runs, leave_out, mark_intact
 from ._spectrum import input_spectrum
-from ._stack import chance_limit, factor_columns, within_budget
+from ._stack import chance_limit, factor_columns, fit_columns, within_budget
 
 __all__ = [
     "FREE_GROWTH",
@@ -52,6 +52,7 @@ __all__ = [
     "find_good",
     "find_moves",
     "find_runs",
+    "fit_columns",
     "growth_floor",
     "host_factor",
     "input_spectrum",

@@ -246,7 +246,7 @@ def _choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
 
 
 def _fit_simulation(plain: Problem, predicting: Candidate) -> Candidate:
-    """The anchored fit. What a free one leaves shows how much disturbance there is, and so how firm an anchor to use."""
+    """The anchored fit. What a free one leaves shows how much disturbance there is, and so how firm to make it."""
     lags = make_start(plain, spread_lags(plain, predicting.order), predicting.order)
     free = find_best(plain, [*predicting.starts, predicting.fit.predictor, lags], 10).predictor
     anchored = replace(plain, anchor=drop_anchor(plain, predicting.starts, free))

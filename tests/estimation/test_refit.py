@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsylv as js
-from truth import directional_derivatives, exports_for_cuda, relative
+from truth import directional_derivatives, exports_for_cuda, h2_error, relative, simulate
 
 
 @pytest.fixture(scope="module")
@@ -72,3 +72,14 @@ def test_other_signals_and_an_input_at_rest_are_refused(fitted):
     with pytest.raises(js.DataError, match="never moves"):
         result.refit(still)
     assert not jax.jit(result.refit, static_argnames="throw")(still, throw=False).ok
+
+
+def test_a_slight_misfit_in_white_noise_costs_no_accuracy_and_refits_agree(rng):
+    plant, u = js.plants.heat(), rng.standard_normal((803, 1))
+    y, points = simulate(plant, u)[0], np.exp(1j * np.linspace(0.003, 3.14, 500))
+    records = [js.Record(u, y + 0.01 * y.std() * rng.standard_normal(y.shape), dt=plant.dt) for _ in range(7)]
+    first, *results = (js.reduce(each, order=4) for each in records)
+    full = np.array([logs.respond(each.model, points).ravel() for each in results])
+    again = np.array([logs.respond(first.refit(each).model, points).ravel() for each in records[1:]])
+    assert np.median([h2_error(plant, each.model) for each in results]) < 2 * 3.92e-3  # Balanced truncation's error.
+    assert np.median(np.linalg.norm(again - full, axis=1)) < 0.4 * np.linalg.norm(full.std(axis=0))

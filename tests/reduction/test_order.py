@@ -4,10 +4,12 @@ import pytest
 import jaxsylv as js
 from truth import (
     RECORDS,
+    SPLITS,
     h2_error,
     matrices,
     outside,
     outside_model,
+    outside_split,
     radius,
     record_of,
     relative,
@@ -129,6 +131,12 @@ def test_measured_records_against_the_best_peers():
         scores[name] = score(model, np.asarray(rest.u), np.asarray(rest.y))
         assert scores[name] > peer - 3 and js.fit_score(model, rest).mean() == pytest.approx(scores[name], abs=1e-4)
     assert scores["dryer.dat"] >= 91 and np.mean(list(scores.values())) >= 74.3
+
+
+@pytest.mark.parametrize("name", ["aeropendulum", "cascaded_tanks", "heating_system"])
+def test_split_records_against_the_best_peers(name):
+    first, rest, order = outside_split(name)
+    assert score(js.reduce(first, order=order).model, np.asarray(rest.u), np.asarray(rest.y)) > SPLITS[name] - 3
 
 
 def test_a_narrow_sweep_is_not_taken_for_an_unstable_plant():
