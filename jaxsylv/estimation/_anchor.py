@@ -47,7 +47,9 @@ def drop_anchor(problem: Problem, models: Sequence[Matrices], fitted: Matrices) 
     spread = np.hstack(left).std(axis=1)[:, None, None] + 1e-300
     share = (power * angles / np.maximum(np.sum(power * angles, axis=1, keepdims=True), 1e-300)).T
     peak, size = np.mean(np.max(np.abs(response), axis=1) ** 2, axis=1)[:, None, None], sizes[best][:, None, None]
-    share = share * (not _is_white_but_for_misfit(problem, left))
+    # White errors prove nothing if a mode lasts as long as the record, for it may have absorbed the disturbance.
+    settles = fitted.radius < 1 - 3 / max(each.good.size for each in problem.experiments)
+    share = share * (not (settles and _is_white_but_for_misfit(problem, left)))
     precision = spectrum[..., None] * (share / (_TRUST * size**2) + 2 / (peak + 1e-12)) / (spread * spread.mean())
     dtype = problem.experiments[0].y.dtype
     return Anchor(

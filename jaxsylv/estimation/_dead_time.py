@@ -54,11 +54,21 @@ def _cost(candidate: Candidate) -> float:
     return float(candidate.fit.cost)
 
 
-def is_delay_needed(search: Search, order: int, delay: Delay, spare_order: bool) -> bool:
-    """Whether a model without this dead time scores worse: at this order and, with `spare_order`, at the next."""
+def settle_delay(
+    search: Search, order: int, delay: Delay, delay_range: DelayRange, spare_order: bool
+) -> tuple[Delay, DelayRange | None]:
+    """This dead time, or none if a model without it scores as well: at this order or, with `spare_order`, at the next.
+
+    If it is dropped although it fits as well, the log leaves all up to it open.
+    """
     none, skipped = (0,) * len(delay), max(delay)
-    score = search.fit(order, delay, skipped).score
-    return all(score < search.fit(each, none, skipped).score for each in range(order, order + 1 + spare_order))
+    with_it = search.fit(order, delay, skipped)
+    for each in range(order, order + 1 + spare_order):
+        without = search.fit(each, none, skipped)
+        if without.score <= with_it.score:
+            is_alike = _cost(with_it) < _cost(without) + _ALIKE * (1 + each - order)
+            return none, tuple((0, most) for _, most in delay_range) if is_alike else None
+    return delay, delay_range
 
 
 def look_for_delay(search: Search, best: Candidate, onsets: Delay) -> Delay | None:

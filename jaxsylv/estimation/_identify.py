@@ -13,7 +13,7 @@ from jaxsylv.systems import Matrices, measure_spread
 
 from ._anchor import drop_anchor
 from ._criterion import restrict
-from ._dead_time import DelayRange, find_delay, is_delay_needed, is_wide, look_for_delay
+from ._dead_time import DelayRange, find_delay, is_wide, look_for_delay, settle_delay
 from ._descend import converge, find_best, restart
 from ._estimate import Estimate, make_estimate
 from ._evidence import (
@@ -179,8 +179,10 @@ def _choose_structure(search: Search, onsets: Delay, wishes: Wishes) -> tuple[Ca
             proposed, findings["order_errors"] = propose_order(search, delay)
             order = proposed.order
             delay, findings["delay_range"] = find_delay(search, order, delay)
-        if order is not None and any(delay) and not is_delay_needed(search, order, delay, wishes.order is None):
-            delay, findings = none, {"delay_range": tuple((0, most) for _, most in findings["delay_range"])}
+        if order is not None and any(delay):
+            delay, findings["delay_range"] = settle_delay(
+                search, order, delay, findings["delay_range"], wishes.order is None
+            )
     if wishes.order is not None:
         return search.fit(wishes.order, delay), findings
     if proposed is None or proposed.problem.choices.delay != delay:
@@ -200,10 +202,11 @@ def _set_drift_aside(found: _Model, screening: Screening, wishes: Wishes) -> _Mo
     cubic = tuple(map(tuple, (np.eye(4) + np.eye(4, k=-1)).tolist()))
     search = dataclasses.replace(found.search, choices=found.search.choices.but(modes=cubic))
     other = _find_model(search, screening, wishes)
-    # A trend also hides the plant's own slow modes, so it must save a state or explain markedly more.
+    # A trend also hides the plant's own slow modes, so it must save a state or explain markedly more, and
+    # leave a plant that is too quick to be mistaken for it.
     charge = 0 if other.best.order < found.best.order else _MARKEDLY * len(search.units.y)
-    is_quicker = 1 - other.best.fit.predictor.radius > 3 * slowest
-    return other if is_quicker and other.score + charge < found.score else found
+    is_quick = (1 - other.best.fit.predictor.radius) > max(3 * slowest, 10 / problem.rows)
+    return other if is_quick and other.score + charge < found.score else found
 
 
 def _fit_rivals(search: Search, best: Candidate, delay_range: DelayRange) -> tuple[Estimate, ...]:
