@@ -20,6 +20,8 @@ import jaxsylv as js
 from truth import radius, regulation
 
 SEEDS, CONSTANT = range(1000, 1020), [[1.0]]
+# The LQG integral action, over the pace of the model. Of 1, 2, 3 and 4, this gave it the most good loops.
+QUICKER = 4
 
 
 def standardise(log: logs.Log) -> tuple[np.ndarray, np.ndarray, float]:
@@ -29,7 +31,7 @@ def standardise(log: logs.Log) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def design_lqg(log: logs.Log) -> js.StateSpace:
-    """Unit weights on the output and its effect's worth of input, and integral action at the model's own pace."""
+    """Unit weights on the output and its effect's worth of input, and integral action that follows the model's pace."""
     u, y, scale = standardise(log)
     found = system_identification(y[None], u[None], "N4SID", SS_fixed_order=log.plant.order, SS_f=20, SS_p=20)
     model = js.StateSpace(found.A, found.B, found.C)
@@ -37,7 +39,7 @@ def design_lqg(log: logs.Log) -> js.StateSpace:
     late = logs.with_delay(model, log.delay)
     A, B, C = (np.asarray(each) for each in (late.A, late.B, late.C))
     whole_A, whole_B = np.block([[A, 0 * B], [C, np.ones((1, 1))]]), np.vstack([B, [[0]]])
-    weight = np.block([[C.T @ C, 0 * B], [0 * C, np.full((1, 1), pace**2)]])
+    weight = np.block([[C.T @ C, 0 * B], [0 * C, np.full((1, 1), (QUICKER * pace) ** 2)]])
     K = -control.dlqr(whole_A, whole_B, (weight + weight.T) / 2, gain**2)[0]
     L = np.pad(control.dlqe(found.A, found.B, found.C, 1, gain**2)[0], ((0, log.delay), (0, 0)))
     state = np.block([[A - L @ C, 0 * B], [0 * C, np.ones((1, 1))]]) + whole_B @ K

@@ -27,8 +27,13 @@ def is_traced(*trees: Any) -> bool:
 
 def namespace(*trees: Any) -> Any:
     """The array module for these values: `jax.numpy` if any is a JAX array, and otherwise NumPy."""
-    leaves = (leaf for tree in trees if type(tree) is not np.ndarray for leaf in jax.tree.leaves(tree))
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+    # Plain loops and types first: a small fit asks this ten thousand times.
+    for tree in trees:
+        if type(tree) is not np.ndarray:
+            for leaf in jax.tree.leaves(tree):
+                if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
+                    return jnp
+    return np
 
 
 def known(tree: Any) -> Any:

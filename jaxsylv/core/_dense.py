@@ -155,19 +155,20 @@ def solve_stein_pair(A: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def _sum_powers(A: Matrix) -> tuple[Matrix, Matrix]:
-    xp = namespace(A)
+    xp, eps = namespace(A), epsilon(A)
+    times: Any = np.dot if xp is np else product
 
     def unfinished(state: tuple[Any, ...]) -> Bool[Array, ""]:
-        return (state[0] < _DOUBLINGS) & ((state[1] ** 2).sum() > epsilon(A))
+        return (state[0] < _DOUBLINGS) & ((state[1] ** 2).sum() > eps)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, power, P, Q = state
-        P, Q = P + product(product(power, P), power.T), Q + product(product(power.T, Q), power)
-        return count + 1, product(power, power), P, Q
+        P, Q = P + times(times(power, P), power.T), Q + times(times(power.T, Q), power)
+        return count + 1, times(power, power), P, Q
 
     start: Any = 0, A, xp.eye(len(A), dtype=A.dtype), xp.eye(len(A), dtype=A.dtype)
     _, power, P, Q = repeat_while(unfinished, step, start)
-    settled = (power**2).sum() <= epsilon(A)
+    settled = (power**2).sum() <= eps
     return xp.where(settled, P, np.nan), xp.where(settled, Q, np.nan)
 
 

@@ -27,7 +27,7 @@ def stands_out(signal: np.ndarray) -> np.ndarray:
     """Which samples are much further from their running median than the signal moves, overall and near them."""
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(signal, 3, "reflect" if len(signal) > 3 else "edge"), 7)
     overall = np.quantile(np.abs(np.diff(signal, prepend=signal[0])), 0.75)
-    usual = np.maximum(overall, np.sort(np.abs(np.diff(windows)), axis=1)[:, 2])
+    usual = np.maximum(overall, np.sort(np.abs(np.diff(windows)), axis=1)[:, 1])
     limit = np.maximum(OUTLIER * usual, 2 * measure_resolution(signal))
     return np.abs(signal - np.sort(windows, axis=1)[:, 3]) > limit
 
@@ -74,13 +74,14 @@ class _Prediction:
         errors = np.r_[self.errors, np.zeros(lag + _LONGEST_SPIKE)]
         limit = max(OUTLIER * self.noise, 3 * self.quantum, _HARMLESS) * self.doubt
         for start in np.flatnonzero(np.abs(self.errors) > limit):
-            for stop in range(start + 1, start + 1 + _LONGEST_SPIKE):
+            for stop in range(start + 1, min(start + _LONGEST_SPIKE, len(self.y)) + 1):
                 departure = _depart(self.a, errors[start:stop])
-                if abs(departure[-1]) < limit[start]:
-                    break
+                far = np.abs(departure) >= limit[start]
+                if not far[-1]:  # A good sample may lie between two spikes.
+                    continue
                 left = errors[start : stop + lag] - np.convolve(self.a, departure)
-                if np.abs(left[stop - start :][:2]).max() < max(np.abs(departure).min() / 4, 4 * self.noise):
-                    spikes[start:stop], errors[start : stop + lag] = True, left
+                if np.abs(left[stop - start :][:2]).max() < max(np.abs(departure[far]).min() / 4, 4 * self.noise):
+                    spikes[start:stop], errors[start : stop + lag] = far, left
                     break
         return spikes
 

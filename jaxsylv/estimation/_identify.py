@@ -11,34 +11,28 @@ from jaxsylv.core import on_host, progress_bar, replace
 from jaxsylv.data import Layout, Record, Screening, before_blow_up, blows_up, chance_limit, find_good, starts_at_rest
 from jaxsylv.systems import Matrices, measure_spread
 
-from ._anchor import drop_anchor
-from ._criterion import restrict
 from ._dead_time import DelayRange, find_delay, is_wide, look_for_delay, settle_delay
-from ._descend import converge, find_best, restart
+from ._descend import converge, restart
 from ._estimate import Estimate, make_estimate
 from ._evidence import (
     Residuals,
     charge_parameter,
     choose_noise_order,
     examine_residuals,
-    list_errors,
-    measure_correlation_time,
     weigh_feedthrough,
     weigh_inputs,
 )
 from ._fit import begin, improve
 from ._parameters import to_plant
-from ._problem import Choices, Problem, Scales
+from ._problem import Choices, Scales
 from ._search import Candidate, Delay, Search, propose_order
-from ._subspace import make_start, spread_lags
+from ._simulation import choose_criterion
+from ._subspace import make_start
 
 # A record that blows up is fitted up to this growth. Beyond it, the normal equations lose the input to rounding.
 _MOST_GROWTH = 1e4
 # The share of the errors' variance that is too much to put down to a longer or shorter disturbance model.
 _MARKEDLY = 0.03
-# The χ² per independent sample that a fit of the simulation error gains by chance, on simulated plants of the right
-# order. It does not grow with the model, since the anchor leaves few directions free. A slow mode can absorb drift.
-_CHANCE, _CHANCE_WITH_SLOW_MODE = 5.0, 12.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,7 +156,7 @@ def _find_model(search: Search, screening: Screening, wishes: Wishes) -> _Model:
     if wishes.delay is None and wishes.order is not None:
         findings["missed_delay"] = look_for_delay(search, best, screening.onsets)
     if not wishes.for_control:
-        best = _choose_criterion(best, bool(screening.feedback.controlled))
+        best = choose_criterion(best, bool(screening.feedback.controlled))
     elif is_wide(findings.get("delay_range")):
         findings["rivals"] = _fit_rivals(search, best, findings["delay_range"])
     return _Model(search, best, first.score / first.problem.rows, findings)
@@ -220,40 +214,6 @@ def _model_disturbance(best: Candidate) -> Candidate:
     """The fit with the disturbance model that its errors call for."""
     problem = best.problem.but(noise_order=choose_noise_order(best.problem, best.fit))
     return best._replace(problem=problem, fit=converge(problem, restart(problem, best.fit, 10), 30))
-
-
-def _choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
-    """The fit of the prediction error, unless the model is too simple and that of the simulation error is better.
-
-    If the model can describe the plant, the prediction error is the efficient criterion. If not, whitening moves the
-    fit to high frequencies. That shows as a misfit, or as a simulation error which is worse than chance allows. Under
-    feedback the simulation error is biased, so there its fit must also be the nearer to the consistent starts.
-    """
-    problem, choices = predicting.problem, predicting.problem.choices
-    misfit = examine_residuals(problem, predicting.fit).misfit
-    is_same = choices.noise_order == 0 and len(predicting.fit.predictor.C) == 1
-    if choices.observer or not predicting.starts or not misfit and (feedback or is_same):
-        return predicting
-    plain = problem.but(criterion="simulation", noise_order=0)
-    simulating = _fit_simulation(plain, predicting)
-    before, after = (restart(plain, each.fit, 1) for each in (predicting, simulating))
-    if feedback:
-        pull = [restart(simulating.problem, each, 1).cost - each.cost for each in (before, after)]
-        return simulating if pull[1] < pull[0] else predicting
-    colour = measure_correlation_time(
-        np.hstack([restrict(plain, *each) for each in zip(plain.experiments, list_errors(plain, before), strict=True)])
-    )
-    is_slower = 1 - after.predictor.radius < (1 - before.predictor.radius) / 3
-    beyond_chance = before.cost - after.cost > colour * (_CHANCE_WITH_SLOW_MODE if is_slower else _CHANCE)
-    return simulating if misfit or beyond_chance else predicting
-
-
-def _fit_simulation(plain: Problem, predicting: Candidate) -> Candidate:
-    """The anchored fit. What a free one leaves shows how much disturbance there is, and so how firm to make it."""
-    lags = make_start(plain, spread_lags(plain, predicting.order), predicting.order)
-    free = find_best(plain, [*predicting.starts, predicting.fit.predictor, lags], 10).predictor
-    anchored = replace(plain, anchor=drop_anchor(plain, predicting.starts, free))
-    return Candidate(anchored, find_best(anchored, [free, predicting.fit.predictor, *predicting.starts]))
 
 
 def _test_feedthrough(best: Candidate) -> Candidate:

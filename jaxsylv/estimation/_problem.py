@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -50,7 +51,7 @@ class Choices:
         return dataclasses.replace(self, **changes)
 
 
-class Experiment(eqx.Module):
+class Experiment(NamedTuple):
     """Delayed inputs and outputs, less their `centre` and in standard units; and which samples are `good`.
 
     Attributes:
@@ -64,7 +65,7 @@ class Experiment(eqx.Module):
     hidden: Float[AnyArray, "modes time"] | None
 
 
-class Anchor(eqx.Module):
+class Anchor(NamedTuple):
     """A frequency response that holds a fit of the simulation error where a disturbance would lead it astray."""
 
     nodes: Complex[AnyArray, " nodes"]
@@ -72,11 +73,14 @@ class Anchor(eqx.Module):
     weights: Float[AnyArray, "outputs nodes inputs"]
 
 
-class Problem(eqx.Module):
+# Not an Equinox module, whose attributes and methods are so slow to reach that they took a quarter of a small fit.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
     """The experiments, the choices, and in standard units any known steady-state gain and any anchor."""
 
     experiments: tuple[Experiment, ...]
-    choices: Choices = eqx.field(static=True)
+    choices: Choices = dataclasses.field(metadata={"static": True})
     dc_gain: Float[AnyArray, "outputs inputs"] | None = None
     anchor: Anchor | None = None
 

@@ -131,3 +131,10 @@ def test_the_rest_before_an_early_impulse_is_no_spike_but_a_far_first_sample_is(
     u = logs.binary(rng, 300, 10)
     y = noisy(PLANT, u, rng) + 9 * np.eye(300, 1)
     assert rows_of(screen(u, y)) == {0}
+
+
+def test_spikes_close_together_and_in_the_second_row(rng):
+    u, rows = logs.binary(rng, 1000, 10), [1, 300, 302, 600, 601, 603, 996]
+    y = noisy(PLANT, u, rng)
+    y[rows, 0] += [20, 20, -20, 15, 15, 15, 20]
+    assert rows_of(screen(u, y)) == set(rows)

@@ -1,0 +1,51 @@
+"""When a fit of the simulation error takes the place of that of the prediction error."""
+
+import numpy as np
+
+from jaxsylv.core import replace
+
+from ._anchor import drop_anchor
+from ._criterion import restrict
+from ._descend import find_best, restart
+from ._evidence import examine_residuals, list_errors, measure_correlation_time
+from ._problem import Problem
+from ._search import Candidate
+from ._subspace import make_start, spread_lags
+
+# The χ² per independent sample that a fit of the simulation error gains by chance, on simulated plants of the right
+# order. It does not grow with the model, since the anchor leaves few directions free. A slow mode can absorb drift.
+_CHANCE, _CHANCE_WITH_SLOW_MODE = 5.0, 12.0
+
+
+def choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
+    """The fit of the prediction error, unless the model is too simple and that of the simulation error is better.
+
+    If the model can describe the plant, the prediction error is the efficient criterion. If not, whitening moves the
+    fit to high frequencies. That shows as a misfit, or as a simulation error which is worse than chance allows. Under
+    feedback the simulation error is biased, so there its fit must also be the nearer to the consistent starts.
+    """
+    problem, choices = predicting.problem, predicting.problem.choices
+    misfit = examine_residuals(problem, predicting.fit).misfit
+    is_same = choices.noise_order == 0 and len(predicting.fit.predictor.C) == 1
+    if choices.observer or not predicting.starts or not misfit and (feedback or is_same):
+        return predicting
+    plain = problem.but(criterion="simulation", noise_order=0)
+    simulating = _fit_simulation(plain, predicting)
+    before, after = (restart(plain, each.fit, 1) for each in (predicting, simulating))
+    if feedback:
+        pull = [restart(simulating.problem, each, 1).cost - each.cost for each in (before, after)]
+        return simulating if pull[1] < pull[0] else predicting
+    colour = measure_correlation_time(
+        np.hstack([restrict(plain, *each) for each in zip(plain.experiments, list_errors(plain, before), strict=True)])
+    )
+    is_slower = 1 - after.predictor.radius < (1 - before.predictor.radius) / 3
+    beyond_chance = before.cost - after.cost > colour * (_CHANCE_WITH_SLOW_MODE if is_slower else _CHANCE)
+    return simulating if misfit or beyond_chance else predicting
+
+
+def _fit_simulation(plain: Problem, predicting: Candidate) -> Candidate:
+    """The anchored fit. What a free one leaves shows how much disturbance there is, and so how firm to make it."""
+    lags = make_start(plain, spread_lags(plain, predicting.order), predicting.order)
+    free = find_best(plain, [*predicting.starts, predicting.fit.predictor, lags], 10).predictor
+    anchored = replace(plain, anchor=drop_anchor(plain, predicting.starts, free))
+    return Candidate(anchored, find_best(anchored, [free, predicting.fit.predictor, *predicting.starts]))
