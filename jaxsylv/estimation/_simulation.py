@@ -8,6 +8,7 @@ from ._anchor import drop_anchor
 from ._criterion import restrict
 from ._descend import find_best, restart
 from ._evidence import examine_residuals, list_errors, measure_correlation_time
+from ._fit import Fit
 from ._problem import Problem
 from ._search import Candidate
 from ._subspace import make_start, spread_lags
@@ -30,22 +31,27 @@ def choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
     if choices.observer or not predicting.starts or not misfit and (feedback or is_same):
         return predicting
     plain = problem.but(criterion="simulation", noise_order=0)
-    simulating = _fit_simulation(plain, predicting)
-    before, after = (restart(plain, each.fit, 1) for each in (predicting, simulating))
+    before, free = restart(plain, predicting.fit, 1), _fit_freely(plain, predicting)
+    errors = [restrict(plain, *each) for each in zip(plain.experiments, list_errors(plain, before), strict=True)]
+    colour = measure_correlation_time(np.hstack(errors))
+
+    def is_beyond_chance(after: Fit) -> bool:
+        is_slower = 1 - after.predictor.radius < (1 - before.predictor.radius) / 3
+        return bool(before.cost - after.cost > colour * (_CHANCE_WITH_SLOW_MODE if is_slower else _CHANCE))
+
+    if not misfit and not is_beyond_chance(free):  # With an anchor it would gain less still.
+        return predicting
+    anchored = replace(plain, anchor=drop_anchor(plain, predicting.starts, free.predictor))
+    starts = [free.predictor, predicting.fit.predictor, *predicting.starts]
+    simulating = Candidate(anchored, find_best(anchored, starts))
+    after = restart(plain, simulating.fit, 1)
     if feedback:
-        pull = [restart(simulating.problem, each, 1).cost - each.cost for each in (before, after)]
+        pull = [restart(anchored, each, 1).cost - each.cost for each in (before, after)]
         return simulating if pull[1] < pull[0] else predicting
-    colour = measure_correlation_time(
-        np.hstack([restrict(plain, *each) for each in zip(plain.experiments, list_errors(plain, before), strict=True)])
-    )
-    is_slower = 1 - after.predictor.radius < (1 - before.predictor.radius) / 3
-    beyond_chance = before.cost - after.cost > colour * (_CHANCE_WITH_SLOW_MODE if is_slower else _CHANCE)
-    return simulating if misfit or beyond_chance else predicting
+    return simulating if misfit or is_beyond_chance(after) else predicting
 
 
-def _fit_simulation(plain: Problem, predicting: Candidate) -> Candidate:
-    """The anchored fit. What a free one leaves shows how much disturbance there is, and so how firm to make it."""
+def _fit_freely(plain: Problem, predicting: Candidate) -> Fit:
+    """The fit with no anchor. What it leaves shows how much disturbance there is, and so how firm to make one."""
     lags = make_start(plain, spread_lags(plain, predicting.order), predicting.order)
-    free = find_best(plain, [*predicting.starts, predicting.fit.predictor, lags], 10).predictor
-    anchored = replace(plain, anchor=drop_anchor(plain, predicting.starts, free))
-    return Candidate(anchored, find_best(anchored, [free, predicting.fit.predictor, *predicting.starts]))
+    return find_best(plain, [*predicting.starts, predicting.fit.predictor, lags], 10)
