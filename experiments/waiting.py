@@ -17,7 +17,7 @@ from common import ROOT, announce, outside, table
 
 import jaxsylv as js
 
-LENGTHS, ROUNDS = (500, 490, 510, 480, 520), 2
+LENGTHS, ROUNDS = (1000, 990, 980, 970, 960), 2
 
 
 def fit_parsim(record: js.Record) -> object:
