@@ -71,6 +71,8 @@ def format_rows(rows: Sequence[tuple[str, str]]) -> str:
 def replace(module: T, **changes: Any) -> T:
     """A copy of an Equinox module with some fields changed, static ones included, without validating again."""
     copy = object.__new__(type(module))
+    if isinstance(module, eqx.Module):  # What it holds beside its fields counts towards its structure as a pytree.
+        vars(copy).update(vars(module))
     for field in dataclasses.fields(module):  # type: ignore[arg-type]
         object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
     return copy

@@ -74,7 +74,7 @@ class _Prediction:
         errors = np.r_[self.errors, np.zeros(lag + _LONGEST_SPIKE)]
         limit = max(OUTLIER * self.noise, 3 * self.quantum, _HARMLESS) * self.doubt
         for start in np.flatnonzero(np.abs(self.errors) > limit):
-            for stop in range(start + 1, min(start + _LONGEST_SPIKE, len(self.y)) + 1):
+            for stop in range(start + 1, min(int(start) + _LONGEST_SPIKE, len(self.y)) + 1):
                 departure = _depart(self.a, errors[start:stop])
                 far = np.abs(departure) >= limit[start]
                 if not far[-1]:  # A good sample may lie between two spikes.

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -62,3 +63,13 @@ def test_the_spectrum_finds_a_sinusoid():
     u = np.sin(0.1 * 7.0 * np.arange(4000))
     ((low, high),) = input_spectrum([js.Record(u, u, dt=0.1)]).bands(0)
     assert 6.5 < low < 7 < high < 7.5
+
+
+def test_a_study_s_noisy_record_has_the_structure_of_the_given_one(rng):
+    record = js.Record(rng.standard_normal(50), rng.standard_normal(50), dt=0.5)
+
+    def measure_added(noisy):
+        return jax.tree.map(lambda one, other: one - other, noisy, record).y.std()
+
+    study = js.monte_carlo(measure_added, record, noise=js.Noise(y=0.3), trials=40, key=0)
+    assert float(study.mean) == pytest.approx(0.3, rel=0.1)
