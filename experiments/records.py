@@ -81,9 +81,9 @@ def time_command() -> None:
             command = [sys.executable, "-m", "jaxsylv", "reduce", outside(f"records/{name}"), *options, folder]
             environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
             run = functools.partial(subprocess.run, command, env=environment, check=True, capture_output=True)
-            seconds = [timed(run)[1] for _ in range(6)]
+            seconds = [timed(run)[1] for _ in range(3)]
         rows.append([name.rsplit(".", 1)[0], f"{seconds[0]:.1f}", f"{np.median(seconds[1:]):.1f}"])
-    table(["record", "first run, s", "later runs, median s"], rows)
+    table(["record", "first run, s", "later runs, s"], rows)
 
 
 if __name__ == "__main__":
