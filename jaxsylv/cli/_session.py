@@ -2,13 +2,11 @@
 
 import contextlib
 import dataclasses
-import importlib
 import io
 import json
 import os
 import re
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -102,8 +100,6 @@ class Session:
     force: bool
 
     def __enter__(self) -> "Session":
-        # Matplotlib loads while XLA and LAPACK, which leave the interpreter free, do the work.
-        self._loading = threading.Thread(target=importlib.import_module, args=["matplotlib.figure"])
         self._guard = self._guarded()
         self._guard.__enter__()
         return self
@@ -154,10 +150,7 @@ class Session:
         """The experiments."""
         self.claim_folder()
         options: dict[str, Any] = self.reading_options() | {"gaps": self.gaps}
-        records = list(as_records(read_record(self.files, self.inputs, self.outputs, **options)))
-        if self.out is not None:
-            self._loading.start()
-        return records
+        return list(as_records(read_record(self.files, self.inputs, self.outputs, **options)))
 
     def finish(
         self,
@@ -173,8 +166,6 @@ class Session:
         if self.out is None:
             print(f"{'':<12}Nothing was written. Pass --out DIR for the results and plots.")
             return
-        if self._loading.is_alive():
-            self._loading.join()
         import matplotlib
 
         matplotlib.use("Agg")
