@@ -15,6 +15,8 @@ from jaxsylv.data import (
     Records,
     Screening,
     as_records,
+    carry_faults,
+    check_feedthrough,
     compress,
     leave_out,
     mark_faults,
@@ -105,7 +107,7 @@ def examine_record(record: Records, S: Any, offsets: bool | None = None, feedthr
     Pass the answer on to `regulate_directly` as `search`. That also refuses, each by name, the clean records that hold
     no design: a loop without dither, or a signal that `S` lacks.
     """
-    return search_lag(*check_problem(record, S), offsets, _as_flag(feedthrough) is not False)
+    return search_lag(*check_problem(record, S), offsets, check_feedthrough(feedthrough) is not False)
 
 
 def regulate_directly(
@@ -131,7 +133,7 @@ def regulate_directly(
     settings = check_settings(
         first.u.dtype, states or errors, inputs, decay, state_weight, input_weight, method, noise_bound
     )
-    stated, bounded = _as_flag(feedthrough), noise_bound is not None
+    stated, bounded = check_feedthrough(feedthrough), noise_bound is not None
     # A sample that breaks a noise bound contradicts it, and is not to be hidden.
     asked = _Choices(exo, Layout(inputs, errors, states), stated, bool(screen) and not bounded, bounded)
     if states and lag is not None:
@@ -146,12 +148,6 @@ def regulate_directly(
     return Procedure(_run, first, (choices,), (inner, urgency, settings)).run(
         records, throw, warnings, findings=findings
     )
-
-
-def _as_flag(feedthrough: Any) -> bool | None:
-    if not isinstance(feedthrough, bool | np.bool_ | None):
-        raise InputError(f"feedthrough must be True, False or None, not {feedthrough!r}.")
-    return None if feedthrough is None else bool(feedthrough)
 
 
 def _take_state(
@@ -188,8 +184,8 @@ def _screen(records: tuple[Record, ...], choices: _Choices) -> _Findings:
     """Screen concrete records. Traced ones as long as the first are taken to have its bad samples."""
     values = known(records)
     if values is None:
-        alike = tuple(each.samples for each in records) == choices.lengths
-        return _Findings(Screening(experiments=len(records), faults=choices.faults if alike else ()))
+        faults = carry_faults(records, choices.lengths, choices.faults)
+        return _Findings(Screening(experiments=len(records), faults=faults))
     if choices.layout.states:
         return _Findings(screen_states(values, choices.modes) if choices.stated is None else Screening())
     profile = profile_errors(values, choices.modes, choices.stated is not False)

@@ -1,6 +1,6 @@
 """Records, their lagged data matrices, compression, and the choice of lag."""
 
-from ._again import check_alike, screen_again
+from ._again import carry_faults, check_alike, screen_again
 from ._compress import Compressed, compress, mode_basis, remove_leading, with_ridge
 from ._delay import MOST_DELAY, check_delay, delay_inputs, delay_records
 from ._faults import Fault, blows_up, mark_faults
@@ -19,7 +19,7 @@ from ._layout import FREE_GROWTH, Layout, before_blow_up, growth_floor
 from ._record import Record, Records, as_records, as_signal
 from ._regress import at_rounding_level, regress, rounding_level
 from ._rest import add_rest, find_moves, starts_at_rest
-from ._screen import Screening, screen_records
+from ._screen import Screening, check_feedthrough, screen_records
 from ._screened import find_good, find_runs, leave_out, mark_intact
 from ._spectrum import input_spectrum
 from ._stack import chance_limit, factor_columns, fit_columns, within_budget
@@ -40,9 +40,11 @@ __all__ = [
     "at_rounding_level",
     "before_blow_up",
     "blows_up",
+    "carry_faults",
     "chance_limit",
     "check_alike",
     "check_delay",
+    "check_feedthrough",
     "compress",
     "delay_inputs",
     "delay_records",

@@ -25,16 +25,20 @@ def check_alike(record: Records, model: StateSpace) -> tuple[Record, ...]:
     return tuple(replace(each, x=None, state_names=()) for each in records)
 
 
+def carry_faults(records: Sequence[Record], samples: tuple[int, ...], faults: tuple[Fault, ...]) -> tuple[Fault, ...]:
+    """The bad samples of traced records, which cannot be screened.
+
+    If they have as many `samples` as the original ones, as a noise study's do, they have the same `faults`.
+    """
+    return faults if tuple(each.samples for each in records) == samples else ()
+
+
 def screen_again(
     records: Sequence[Record], samples: tuple[int, ...], faults: tuple[Fault, ...]
 ) -> tuple[tuple[Record, ...], Screening]:
-    """The records with their bad samples left out.
-
-    Traced ones cannot be screened. If they have as many `samples` as the original ones, as a noise study's do, they
-    are taken to have the same `faults`.
-    """
+    """The records with their bad samples left out; for traced ones, see `carry_faults`."""
     if is_traced(records):
-        screening = Screening(faults=faults if tuple(each.samples for each in records) == samples else ())
+        screening = Screening(faults=carry_faults(records, samples, faults))
     else:
         records, screening = on_host(records), screen_records(records, False)
     return leave_out(records, mark_faults(records, screening.faults)), screening

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import on_host
+from jaxsylv.core import InputError, on_host
 
 from ._delay import find_onsets
 from ._faults import Fault, blows_up, find_faults, mark_faults
@@ -90,6 +91,13 @@ class Screening:
             for group, own in self.together
         ]
         return tuple(words)
+
+
+def check_feedthrough(feedthrough: Any) -> bool | None:
+    """A user's `feedthrough`, as `True`, `False` or `None`."""
+    if not isinstance(feedthrough, bool | np.bool_ | None):
+        raise InputError(f"feedthrough must be True, False or None, not {feedthrough!r}.")
+    return None if feedthrough is None else bool(feedthrough)
 
 
 def screen_records(

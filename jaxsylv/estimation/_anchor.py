@@ -39,7 +39,7 @@ def drop_anchor(problem: Problem, models: Sequence[Matrices], fitted: Matrices) 
     independent = problem.rows * sizes.shape[1] / measure_correlation_time(np.hstack(errors[best]))
     likelihood = (sizes[best].mean() / sizes.mean(axis=1)) ** independent
 
-    angles = np.pi * 2 ** -np.arange(0.25, np.log2(max(each.good.size for each in problem.experiments)) + 1, 0.5)
+    angles = np.pi * 2 ** -np.arange(0.25, np.log2(problem.longest) + 1, 0.5)
     nodes = np.exp(1j * angles)
     response = np.average([each.transfer(nodes) for each in models], axis=0, weights=likelihood).swapaxes(0, 1)
     left = _simulate_errors(problem, fitted)
@@ -48,7 +48,7 @@ def drop_anchor(problem: Problem, models: Sequence[Matrices], fitted: Matrices) 
     share = (power * angles / np.maximum(np.sum(power * angles, axis=1, keepdims=True), 1e-300)).T
     peak, size = np.mean(np.max(np.abs(response), axis=1) ** 2, axis=1)[:, None, None], sizes[best][:, None, None]
     # White errors prove nothing if a mode lasts as long as the record, for it may have absorbed the disturbance.
-    settles = fitted.radius < 1 - 3 / max(each.good.size for each in problem.experiments)
+    settles = problem.sees_settle(fitted.radius)
     share = share * (not (settles and _is_white_but_for_misfit(problem, left)))
     precision = spectrum[..., None] * (share / (_TRUST * size**2) + 2 / (peak + 1e-12)) / (spread * spread.mean())
     dtype = problem.experiments[0].y.dtype

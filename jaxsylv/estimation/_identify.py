@@ -240,7 +240,7 @@ def _conclude(best: Candidate, units: Scales, findings: dict[str, Any]) -> Ident
     problem, fit = best.problem, best.fit
     residuals = examine_residuals(problem, fit)
     widening = np.asarray(residuals.widening(len(fit.local.slope)), units.u.dtype)
-    settles = to_plant(fit.predictor).radius < 1 - 3 / max(each.good.size for each in problem.experiments)
+    settles = problem.sees_settle(to_plant(fit.predictor).radius)
     estimate = make_estimate(problem, fit, units, widening, settles and not problem.choices.observer)
     # The poles are fitted too, and can seek out a chance response.
     silent = weigh_inputs(fit) / residuals.colour < chance_limit(2 * best.order + 2, 1e-4)

@@ -98,6 +98,15 @@ class Problem:
         """How many errors count."""
         return sum(self.usable(each).sum() for each in self.experiments)
 
+    @property
+    def longest(self) -> int:
+        """The samples of the longest experiment."""
+        return int(max(each.good.size for each in self.experiments))
+
+    def sees_settle(self, radius: float) -> bool:
+        """Whether a mode of this radius comes to rest well within that experiment."""
+        return radius < 1 - 3 / self.longest
+
 
 class Scales(eqx.Module):
     """Each channel's standard unit: its spread in the record that the choices were made on."""

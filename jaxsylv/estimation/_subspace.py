@@ -99,16 +99,15 @@ def list_plants(problem: Problem, forecasts: Sequence[Forecasts], order: int) ->
 
 def make_start(problem: Problem, plant: Matrices, order: int, limit: float | None = None) -> Matrices:
     """A predictor near `plant` with its poles inside `limit`, cut to this order by balanced truncation."""
-    limit = limit or 1 - 1 / max(each.good.size for each in problem.experiments)
+    limit = limit or 1 - 1 / problem.longest
     predictor = _observe(plant) if problem.choices.observer else stabilised(plant, limit)
     return Matrices(*(each.astype(problem.experiments[0].y.dtype) for each in rebalance(predictor, order)))
 
 
 def spread_lags(problem: Problem, order: int) -> Matrices:
     """A plant of faint lags whose time constants span the record. It finds slow modes that predictors miss."""
-    samples = max(each.good.size for each in problem.experiments)
     inputs, outputs = len(problem.experiments[0].u), len(problem.experiments[0].y)
-    poles = np.exp(-1 / np.geomspace(samples / 10, 1, order + 1)[:-1])
+    poles = np.exp(-1 / np.geomspace(problem.longest / 10, 1, order + 1)[:-1])
     B, C = (np.cos(np.outer(np.arange(order), np.arange(size))) for size in (inputs, outputs))
     return Matrices(np.diag(poles), 0.1 * (1 - poles[:, None]) * B, C.T, np.zeros((outputs, inputs)))
 

@@ -25,8 +25,8 @@ def simulation(model: Any, record: Records, *, ax: Any = None) -> Any:
     signals, system = matching_signals(model, record), Matrices.of(model)
     good = [np.ones(len(y), bool) for _, y in signals]
     if isinstance(result, Reduction) and result.procedure is not None and not result.procedure.layout.states:
-        good = [np.asarray(find_good(each)) for each in screen_like(result, record)]
-        signals = matching_signals(model, screen_like(result, record))
+        screened = screen_like(result, record)
+        signals, good = matching_signals(model, screened), [np.asarray(find_good(each)) for each in screened]
     parts = [
         (u[-_MOST_SIMULATED:], y[-_MOST_SIMULATED:], marks[-_MOST_SIMULATED:])
         for (u, y), marks in zip(signals, good, strict=True)

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxsylv.core import InputError, is_traced, replace
-from jaxsylv.data import Fault, Layout, Record, Records, Screening, as_records, leave_out, mark_faults
+from jaxsylv.data import Fault, Layout, Record, Records, Screening, as_records, carry_faults, leave_out, mark_faults
 from jaxsylv.sylvester import Regression, Settings, pose_regression
 from jaxsylv.systems import StateSpace
 
@@ -56,11 +56,8 @@ class Procedure(eqx.Module):
         return records
 
     def repeat(self, records: tuple[Record, ...]) -> Regression:
-        """The same regression on traced records, which cannot be screened.
-
-        If they are as long as the original ones, as a noise study's are, the same rows are left out.
-        """
-        faults = self.faults if tuple(each.samples for each in records) == self.samples else ()
+        """The same regression on traced records, which cannot be screened."""
+        faults = carry_faults(records, self.samples, self.faults)
         screened = records if self.layout.states else leave_out(records, mark_faults(records, faults))
         prepared = self.layout.require(self.settings.prepare(screened), self.offsets)
         return Regression(

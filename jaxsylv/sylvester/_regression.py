@@ -25,6 +25,7 @@ from jaxsylv.data import (
     Screening,
     add_rest,
     as_records,
+    check_feedthrough,
     delay_records,
     lag_too_short,
     leave_out,
@@ -127,8 +128,7 @@ def pose_regression(record: Records, settings: Settings) -> Regression:
     records = as_records(record)
     first, lag = records[0], settings.lag
     as_choice(settings.estimator, "estimator", ESTIMATORS)
-    if not isinstance(settings.feedthrough, bool | np.bool_ | None):
-        raise InputError(f"feedthrough must be True, False or None, not {settings.feedthrough!r}.")
+    check_feedthrough(settings.feedthrough)
     if settings.C is not None and not first.state_names:
         raise InputError("C reads outputs off the states, but the record has no states x. Leave C out.")
     if first.state_names and (lag is None or settings.C is not None or not first.output_names):
