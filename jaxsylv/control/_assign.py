@@ -8,18 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import (
-    Matrix,
-    column_norms,
-    epsilon,
-    factorise,
-    held_fixed,
-    namespace,
-    power_of_two,
-    repeat_while,
-    solve,
-    sylvester_operator,
-)
+from jaxsylv.core import epsilon, held_fixed, namespace, repeat_while
+from jaxsylv.linalg import Matrix, column_norms, factorise, power_of_two, solve, sylvester_operator
 
 from ._conditioning import find_best_conditioned
 from ._spectrum import Spectrum

@@ -5,7 +5,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxsylv.core import InputError, Matrix, as_choice, as_matrix, as_real, is_traced, namespace, replace
+from jaxsylv.core import InputError, as_choice, as_matrix, as_real, is_traced, namespace, replace
+from jaxsylv.linalg import Matrix
 
 
 class NoiseBound(eqx.Module):

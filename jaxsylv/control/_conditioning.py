@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import Matrix, cholesky, choose, epsilon, held_fixed, namespace, repeat_while, solve, solve_each
+from jaxsylv.core import choose, epsilon, held_fixed, namespace, repeat_while
+from jaxsylv.linalg import Matrix, cholesky, solve, solve_each
 
 _FROBENIUS, _PULL = 0.1, 1e-3
 _MOST_STEPS = 400

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import DesignError, InputError, Matrix, Status, complex_type, known, one_thread, replace
+from jaxsylv.core import DesignError, InputError, Status, complex_type, known, one_thread, replace
 from jaxsylv.data import (
     Compressed,
     Fault,
@@ -21,6 +21,7 @@ from jaxsylv.data import (
     leave_out,
     mark_faults,
 )
+from jaxsylv.linalg import Matrix
 
 from ._bound import NoiseBound
 from ._closed_loop_logs import screen_errors, screen_states

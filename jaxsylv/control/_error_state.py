@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxsylv.core import MAX_LAG, DataError, InputError, as_count, epsilon, host_triangle, known, one_thread
+from jaxsylv.core import MAX_LAG, DataError, InputError, as_count, epsilon, known, one_thread
 from jaxsylv.data import (
     LagProfile,
     Layout,
@@ -19,6 +19,7 @@ from jaxsylv.data import (
     profile_lags,
     with_ridge,
 )
+from jaxsylv.linalg import host_triangle
 
 from ._exosystem import Exosystem
 

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 
 from jaxsylv.core import (
     InputError,
-    Matrix,
     Status,
     complex_type,
     deliver,
@@ -26,6 +25,7 @@ from jaxsylv.core import (
 )
 from jaxsylv.data import Fault, Records, check_alike, screen_again
 from jaxsylv.estimation import Estimate, OperatingPoint, refit_estimate
+from jaxsylv.linalg import Matrix
 from jaxsylv.systems import add_delay, unchecked_system
 
 from ._margins import Margins, measure_margins

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import Matrix, held_fixed, is_stable, lq_gain, namespace, solve, solve_riccati, symmetric, triangle
+from jaxsylv.core import held_fixed, namespace
+from jaxsylv.linalg import Matrix, is_stable, lq_gain, solve, solve_riccati, symmetric, triangle
 from jaxsylv.systems import Matrices
 
 from ._assign import assign

@@ -9,25 +9,20 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsylv.core import (
     InputError,
-    Matrix,
     Status,
     as_choice,
     as_decay,
     as_matrix,
     as_real,
-    cholesky,
     epsilon,
     first_failure,
     held_fixed,
     is_traced,
     namespace,
     replace,
-    settle,
-    solve,
-    sylvester_operator,
-    symmetric,
 )
 from jaxsylv.data import FREE_GROWTH, Compressed
+from jaxsylv.linalg import Matrix, cholesky, settle, solve, sylvester_operator, symmetric
 from jaxsylv.lmi import METHODS, compiled_step, optimal_gain, robust_gain
 
 from ._bound import NoiseBound, as_bound

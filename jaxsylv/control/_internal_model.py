@@ -6,19 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import (
-    Matrix,
-    Status,
-    choose,
-    epsilon,
-    first_failure,
-    held_fixed,
-    namespace,
-    portable,
-    replace,
-    solve_each,
-)
+from jaxsylv.core import Status, choose, epsilon, first_failure, held_fixed, namespace, portable, replace
 from jaxsylv.data import Compressed
+from jaxsylv.linalg import Matrix, solve_each
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices, unchecked_system
 

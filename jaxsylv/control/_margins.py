@@ -14,18 +14,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from jaxsylv.core import (
-    complex_type,
-    epsilon,
-    is_stable,
-    is_traced,
-    kernel,
-    map_points,
-    name_units,
-    on_device,
-    one_thread,
-    solve,
-)
+from jaxsylv.core import complex_type, epsilon, is_traced, kernel, name_units, on_device, one_thread
+from jaxsylv.linalg import is_stable, map_points, solve
 from jaxsylv.systems import Matrices, StateSpace
 
 from ._modes import locate_poles

@@ -8,21 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxsylv.core import (
-    Matrix,
-    Status,
-    complex_type,
-    condense,
-    first_failure,
-    held_fixed,
-    map_points,
-    namespace,
-    portable,
-    repeat_while,
-    solve,
-    solve_each,
-)
+from jaxsylv.core import Status, complex_type, first_failure, held_fixed, namespace, portable, repeat_while
 from jaxsylv.data import Compressed
+from jaxsylv.linalg import Matrix, condense, map_points, solve, solve_each
 
 from ._relation import Relation, relate
 

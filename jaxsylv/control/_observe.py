@@ -9,7 +9,6 @@ from jaxtyping import Array, Complex, Float
 
 from jaxsylv.core import (
     InputError,
-    Matrix,
     Status,
     as_decay,
     epsilon,
@@ -20,10 +19,9 @@ from jaxsylv.core import (
     nan_unless,
     portable,
     replace,
-    settle,
-    solve,
 )
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress, growth_floor
+from jaxsylv.linalg import Matrix, settle, solve
 from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
 from ._estimators import Estimator, Goal, build_full, build_reduced

@@ -8,10 +8,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxsylv.core import (
     InputError,
-    Matrix,
     Status,
     as_numbers,
-    column_norms,
     complex_type,
     epsilon,
     first_failure,
@@ -22,6 +20,7 @@ from jaxsylv.core import (
     replace,
 )
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress
+from jaxsylv.linalg import Matrix, column_norms
 
 from ._assign import assign
 from ._exosystem import Exosystem, check_exosystem

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import solve_each
 from jaxsylv.estimation import Estimate
+from jaxsylv.linalg import solve_each
 from jaxsylv.systems import Matrices, frequency_grid
 
 # From points of the z-plane to a controller's response there, `(points, inputs, errors)`.

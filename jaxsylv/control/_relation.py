@@ -8,19 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import (
-    Matrix,
-    column_norms,
-    epsilon,
-    held_fixed,
-    known,
-    namespace,
-    one_thread,
-    only_if,
-    portable,
-    replace,
-    solve_upper,
-)
+from jaxsylv.core import epsilon, held_fixed, known, namespace, one_thread, portable, replace
 from jaxsylv.data import (
     Compressed,
     LagProfile,
@@ -34,6 +22,7 @@ from jaxsylv.data import (
     regress,
     rounding_level,
 )
+from jaxsylv.linalg import Matrix, column_norms, only_if, solve_upper
 
 
 class Relation(eqx.Module):

@@ -7,18 +7,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import (
-    InputError,
-    Matrix,
-    Status,
-    first_failure,
-    is_traced,
-    namespace,
-    nan_unless,
-    portable,
-    replace,
-)
+from jaxsylv.core import InputError, Status, first_failure, is_traced, namespace, nan_unless, portable, replace
 from jaxsylv.data import Layout, Record, Records, as_records, growth_floor, mode_basis
+from jaxsylv.linalg import Matrix
 from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
 from ._forwarding import Stage

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import InputError, Matrix, as_numbers, complex_type, epsilon, is_traced, namespace, portable
+from jaxsylv.core import InputError, as_numbers, complex_type, epsilon, is_traced, namespace, portable
+from jaxsylv.linalg import Matrix
 
 MAX_PLACED = 30
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import MAX_CHANNELS, InputError, Matrix, Status, as_count, epsilon, first_failure, namespace, portable
+from jaxsylv.core import MAX_CHANNELS, InputError, Status, as_count, epsilon, first_failure, namespace, portable
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress
+from jaxsylv.linalg import Matrix
 from jaxsylv.lmi import optimal_gain
 
 from ._bound import NoiseBound

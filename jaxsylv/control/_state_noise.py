@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxsylv.core import Matrix, epsilon, namespace, solve, solve_upper, symmetric, triangle
+from jaxsylv.core import epsilon, namespace
 from jaxsylv.data import Compressed
+from jaxsylv.linalg import Matrix, solve, solve_upper, symmetric, triangle
 
 from ._modes import is_rough
 from ._relation import Relation

@@ -5,24 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import (
-    InputError,
-    Matrix,
-    Status,
-    as_matrix,
-    column_norms,
-    epsilon,
-    factorise,
-    first_failure,
-    namespace,
-    portable,
-    power_of_two,
-    replace,
-    solve,
-    solve_upper,
-    sylvester_operator,
-)
+from jaxsylv.core import InputError, Status, as_matrix, epsilon, first_failure, namespace, portable, replace
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, as_signal, compress, regress, with_ridge
+from jaxsylv.linalg import Matrix, column_norms, factorise, power_of_two, solve, solve_upper, sylvester_operator
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices, channel_names, unchecked_system
 

@@ -14,7 +14,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Complex
 
-from jaxsylv.core import AnyArray, Matrix, complex_type, epsilon, namespace, solve, solve_each, solve_small_sylvester
+from jaxsylv.core import complex_type, epsilon, namespace
+from jaxsylv.linalg import AnyArray, Matrix, solve, solve_each, solve_small_sylvester
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices, add_delay, free_response
 

@@ -11,17 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.core import (
-    Matrix,
-    column_norms,
-    condense,
-    epsilon,
-    factorise,
-    held_fixed,
-    namespace,
-    portable,
-    power_of_two,
-)
+from jaxsylv.core import epsilon, held_fixed, namespace, portable
+from jaxsylv.linalg import Matrix, column_norms, condense, factorise, power_of_two
 
 from ._layout import Layout, growth_floor
 from ._record import Record

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.core import Matrix, serial
+from jaxsylv.linalg import Matrix, serial
 
 from ._layout import Layout
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxsylv.core import column_norms, epsilon, held_fixed, host_triangle, known, namespace, on_host, portable
+from jaxsylv.core import epsilon, held_fixed, known, namespace, on_host, portable
+from jaxsylv.linalg import column_norms, host_triangle
 
 from ._compress import channel_scale, mode_basis, remove_leading, with_ridge
 from ._layout import Layout, before_blow_up, growth_floor

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import MAX_COLUMNS, DataError, InputError, namespace, power_of_two
+from jaxsylv.core import MAX_COLUMNS, DataError, InputError, namespace
+from jaxsylv.linalg import power_of_two
 
 from ._record import Record
 from ._screened import ScreenedRecord

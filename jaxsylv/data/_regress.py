@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxsylv.core import Matrix, column_norms, condense, epsilon, factorise, namespace, solve, solve_upper
+from jaxsylv.core import epsilon, namespace
+from jaxsylv.linalg import Matrix, column_norms, condense, factorise, solve, solve_upper
 
 from ._compress import with_ridge
 

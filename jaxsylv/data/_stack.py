@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from jaxsylv.core import host_triangle, on_host
+from jaxsylv.core import on_host
+from jaxsylv.linalg import host_triangle
 from jaxsylv.systems import measure_spread
 
 from ._record import Record

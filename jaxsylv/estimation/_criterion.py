@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsylv.core import AnyArray, Matrix, cholesky, epsilon, namespace, solve, solve_stein_pair, solve_upper
+from jaxsylv.core import epsilon, namespace
+from jaxsylv.linalg import AnyArray, Matrix, cholesky, solve, solve_stein_pair, solve_upper
 from jaxsylv.systems import Matrices, forced_response, free_response
 
 from ._parameters import linearise_response, stack_parameters, stack_sensitivities

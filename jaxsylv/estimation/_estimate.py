@@ -7,8 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxsylv.core import AnyArray, Matrix, Status, choose, first_failure, is_stable, namespace, portable, replace, solve
+from jaxsylv.core import Status, choose, first_failure, namespace, portable, replace
 from jaxsylv.data import Record
+from jaxsylv.linalg import AnyArray, Matrix, is_stable, solve
 from jaxsylv.systems import Matrices
 
 from ._criterion import Taps, linearise, restrict, run_predictor, whiten

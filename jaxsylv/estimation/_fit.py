@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import AnyArray, Matrix, choose, epsilon, iterate, namespace, solve
+from jaxsylv.core import choose, epsilon, iterate, namespace
+from jaxsylv.linalg import AnyArray, Matrix, solve
 from jaxsylv.systems import Matrices
 
 from ._criterion import Linearisation, Taps, linearise

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxsylv.core import AnyArray, Matrix, epsilon, namespace, solve, solve_each
+from jaxsylv.core import epsilon, namespace
+from jaxsylv.linalg import AnyArray, Matrix, solve, solve_each
 from jaxsylv.systems import Matrices
 
 from ._problem import Choices

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from jaxsylv.core import host_triangle, lq_gain, on_host, solve_riccati
+from jaxsylv.core import on_host
 from jaxsylv.data import Layout, Record, compress, leave_out, longest_lag, mode_basis, regress
+from jaxsylv.linalg import host_triangle, lq_gain, solve_riccati
 from jaxsylv.systems import Matrices, balance, stabilised
 
 from ._parameters import to_predictor

@@ -11,18 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxsylv.core import (
-    InputError,
+from jaxsylv.core import InputError, epsilon, held_fixed, is_transformed, kernel, namespace, on_host
+from jaxsylv.linalg import (
     Matrix,
     cholesky,
-    epsilon,
-    held_fixed,
     is_stable,
-    is_transformed,
-    kernel,
     lq_gain,
-    namespace,
-    on_host,
     riccati_residual,
     settle,
     solve_riccati,

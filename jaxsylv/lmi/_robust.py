@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsylv.core import InputError, Matrix, cholesky, epsilon, serial, settle, solve, symmetric
+from jaxsylv.core import InputError, epsilon
+from jaxsylv.linalg import Matrix, cholesky, serial, settle, solve, symmetric
 
 from ._gain import check_size
 from ._layer import Layer, import_cvxpy

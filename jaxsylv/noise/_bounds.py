@@ -10,22 +10,9 @@ import scipy.linalg
 import scipy.sparse.linalg
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import (
-    InputError,
-    Matrix,
-    Result,
-    Status,
-    as_count,
-    as_matrix,
-    as_square,
-    deliver,
-    is_traced,
-    kernel,
-    serial,
-    solve_small_sylvester,
-    sylvester_operator,
-)
+from jaxsylv.core import InputError, Result, Status, as_count, as_matrix, as_square, deliver, is_traced, kernel
 from jaxsylv.data import Record, Records, as_records
+from jaxsylv.linalg import Matrix, serial, solve_small_sylvester, sylvester_operator
 from jaxsylv.reduction import group_points
 from jaxsylv.sylvester import as_points, solve_sylvester
 from jaxsylv.systems import StateSpace

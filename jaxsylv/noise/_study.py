@@ -12,19 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import (
-    InputError,
-    PathLike,
-    Status,
-    deliver,
-    first_failure,
-    is_transformed,
-    kernel,
-    known,
-    nan_unless,
-    power_of_two,
-)
+from jaxsylv.core import InputError, PathLike, Status, deliver, first_failure, is_transformed, kernel, known, nan_unless
 from jaxsylv.data import Layout, Records, as_records, regress_trials
+from jaxsylv.linalg import power_of_two
 from jaxsylv.sylvester import (
     Settings,
     as_points,

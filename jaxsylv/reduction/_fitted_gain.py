@@ -10,19 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import (
-    Matrix,
-    choose,
-    column_norms,
-    epsilon,
-    fall_back,
-    is_stable,
-    iterate,
-    namespace,
-    portable,
-    solve_each,
-)
+from jaxsylv.core import choose, epsilon, fall_back, iterate, namespace, portable
 from jaxsylv.data import regress
+from jaxsylv.linalg import Matrix, column_norms, is_stable, solve_each
 from jaxsylv.systems import resolve
 
 from ._gain_update import Anchor, find_step_by_update, place_anchor

@@ -14,18 +14,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsylv.core import (
-    Matrix,
-    column_norms,
-    condense,
-    epsilon,
-    is_traced,
-    namespace,
-    portable,
-    solve_each,
-    solve_upper,
-)
+from jaxsylv.core import epsilon, is_traced, namespace, portable
 from jaxsylv.data import regress
+from jaxsylv.linalg import Matrix, column_norms, condense, solve_each, solve_upper
 from jaxsylv.systems import resolve
 
 _MOST_STORED = 2**18

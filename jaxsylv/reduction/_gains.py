@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import Matrix, epsilon, factorise, namespace, solve, solve_small_sylvester
+from jaxsylv.core import epsilon, namespace
+from jaxsylv.linalg import Matrix, factorise, solve, solve_small_sylvester
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices
 

@@ -7,18 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import (
-    MAX_ORDER,
-    InputError,
-    Matrix,
-    as_numbers,
-    column_norms,
-    held_fixed,
-    known,
-    namespace,
-    solve_upper,
-    triangle,
-)
+from jaxsylv.core import MAX_ORDER, InputError, as_numbers, held_fixed, known, namespace
+from jaxsylv.linalg import Matrix, column_norms, solve_upper, triangle
 from jaxsylv.systems import resolve
 
 _SAME = 1e-12

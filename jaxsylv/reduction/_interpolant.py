@@ -8,19 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import (
-    Matrix,
-    Status,
-    column_norms,
-    epsilon,
-    first_failure,
-    held_fixed,
-    is_stable,
-    kernel,
-    namespace,
-    nan_unless,
-    portable,
-)
+from jaxsylv.core import Status, epsilon, first_failure, held_fixed, kernel, namespace, nan_unless, portable
+from jaxsylv.linalg import Matrix, column_norms, is_stable
 from jaxsylv.sylvester import Moments, Predictor
 from jaxsylv.systems import Matrices, resolve
 

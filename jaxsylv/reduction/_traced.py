@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxsylv.core import Status, complex_type, fall_back, held_fixed, hot_kernel, is_stable, serial
+from jaxsylv.core import Status, complex_type, fall_back, held_fixed, hot_kernel
+from jaxsylv.linalg import is_stable, serial
 from jaxsylv.sylvester import (
     Predictor,
     Regression,

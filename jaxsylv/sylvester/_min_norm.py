@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsylv.core import solve, solve_upper, triangle
 from jaxsylv.data import with_ridge
+from jaxsylv.linalg import solve, solve_upper, triangle
 
 from ._predictor import Predictor
 

@@ -10,20 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import (
-    Matrix,
-    column_norms,
-    condense,
-    epsilon,
-    factorise,
-    held_fixed,
-    kernel,
-    namespace,
-    portable,
-    replace,
-    solve_upper,
-)
+from jaxsylv.core import epsilon, held_fixed, kernel, namespace, portable, replace
 from jaxsylv.data import Compressed, Layout, Record, at_rounding_level, compress, regress, rounding_level, with_ridge
+from jaxsylv.linalg import Matrix, column_norms, condense, factorise, solve_upper
 
 ESTIMATORS = ("least_squares", "min_norm", "instrumental")
 

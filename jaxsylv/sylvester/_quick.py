@@ -11,20 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import (
-    Matrix,
-    cholesky,
-    condense,
-    epsilon,
-    fall_back,
-    held_fixed,
-    hot_kernel,
-    is_traced,
-    power_of_two,
-    replace,
-    solve_upper,
-)
+from jaxsylv.core import epsilon, fall_back, held_fixed, hot_kernel, is_traced, replace
 from jaxsylv.data import Compressed, Layout, Record, growth_floor, lagged_gram
+from jaxsylv.linalg import Matrix, cholesky, condense, power_of_two, solve_upper
 
 from ._predictor import Predictor, fit_predictor
 

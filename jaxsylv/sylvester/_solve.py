@@ -11,25 +11,19 @@ from jaxtyping import Array, Float
 from jaxsylv.core import (
     MAX_COLUMNS,
     InputError,
-    Matrix,
     Result,
     Status,
     as_choice,
     as_matrix,
     as_square,
-    column_norms,
     deliver,
-    factorise,
     first_failure,
     kernel,
     nan_unless,
-    power_of_two,
     replace,
-    solve,
-    solve_upper,
-    sylvester_operator,
 )
 from jaxsylv.data import Layout, Record, Records, as_records, as_signal, regress, remove_leading, with_ridge
+from jaxsylv.linalg import Matrix, column_norms, factorise, power_of_two, solve, solve_upper, sylvester_operator
 
 from ._min_norm import min_norm_forcing
 from ._predictor import ESTIMATORS, Predictor, fit_predictor, project_on_instruments, with_instruments

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxsylv.core import epsilon, held_fixed, namespace, solve_each
+from jaxsylv.core import epsilon, held_fixed, namespace
 from jaxsylv.data import Layout
+from jaxsylv.linalg import solve_each
 
 from ._min_norm import min_norm_forcing
 from ._points import repeats

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from jaxsylv.core import InputError, host_triangle
+from jaxsylv.core import InputError
+from jaxsylv.linalg import host_triangle
 
 from ._statespace import Matrices, StateSpace
 

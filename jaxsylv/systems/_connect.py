@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsylv.core import InputError, Matrix, as_choice, as_matrix, is_traced, namespace, solve
+from jaxsylv.core import InputError, as_choice, as_matrix, is_traced, namespace
+from jaxsylv.linalg import Matrix, solve
 
 from ._statespace import Matrices, StateSpace
 

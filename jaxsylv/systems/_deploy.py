@@ -8,18 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.core import (
-    InputError,
-    Matrix,
-    as_count,
-    as_matrix,
-    as_real,
-    hot_kernel,
-    is_traced,
-    kernel,
-    on_device,
-    solve,
-)
+from jaxsylv.core import InputError, as_count, as_matrix, as_real, hot_kernel, is_traced, kernel, on_device
+from jaxsylv.linalg import Matrix, solve
 
 from ._connect import settle_measures
 from ._statespace import Matrices, StateSpace

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxsylv.core import AnyArray, Matrix, namespace
+from jaxsylv.core import namespace
+from jaxsylv.linalg import AnyArray, Matrix
 
 _BLOCK = 16
 

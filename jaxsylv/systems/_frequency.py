@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
-from jaxsylv.core import AnyArray, Matrix, map_points, namespace, solve, solve_each
+from jaxsylv.core import namespace
+from jaxsylv.linalg import AnyArray, Matrix, map_points, solve, solve_each
 
 _DEFAULT_POLES = 1 - np.logspace(-0.5, -3.5, 7)
 

@@ -22,10 +22,9 @@ from jaxsylv.core import (
     complex_type,
     is_traced,
     kernel,
-    map_points,
     on_device,
-    solve,
 )
+from jaxsylv.linalg import map_points, solve
 
 from . import _convert
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxsylv.core import Matrix, complex_type, epsilon, is_stable, kernel, lq_gain, solve, solve_riccati, symmetric
+from jaxsylv.core import complex_type, epsilon, kernel
+from jaxsylv.linalg import Matrix, is_stable, lq_gain, solve, solve_riccati, symmetric
 
 from ._statespace import Matrices
 

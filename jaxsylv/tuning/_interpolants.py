@@ -9,7 +9,7 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.core import Matrix, is_stable, solve, solve_small_sylvester, solve_upper
+from jaxsylv.linalg import Matrix, is_stable, solve, solve_small_sylvester, solve_upper
 from jaxsylv.reduction import fitted_gain, stabilising_gain, whiten
 from jaxsylv.systems import Matrices
 

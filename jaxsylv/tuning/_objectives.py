@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import InputError, Matrix, as_real, epsilon, name_units, replace
+from jaxsylv.core import InputError, as_real, epsilon, name_units, replace
+from jaxsylv.linalg import Matrix
 from jaxsylv.systems import Matrices, StateSpace
 
 from ._simulation import SimulationError

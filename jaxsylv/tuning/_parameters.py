@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsylv.core import InputError, Matrix
+from jaxsylv.core import InputError
+from jaxsylv.linalg import Matrix
 from jaxsylv.reduction import Structure
 
 

@@ -19,7 +19,7 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._arrays import namespace
+from jaxsylv.core import namespace
 
 # A JAX or a NumPy array, in code that takes either.
 AnyArray = Any

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._arrays import epsilon, namespace
-from ._linalg import Matrix, product, solve
-from ._portable import held_fixed, repeat_while
+from jaxsylv.core import epsilon, held_fixed, namespace, repeat_while
+
+from ._factorise import Matrix, product, solve
 
 _DOUBLINGS = 48
 
