@@ -9,18 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsylv.core import epsilon
-from jaxsylv.data import (
-    LagProfile,
-    Layout,
-    Record,
-    Screening,
-    before_blow_up,
-    chance_limit,
-    factor_columns,
-    mode_basis,
-    screen_records,
-    within_budget,
-)
+from jaxsylv.data import LagProfile, Layout, Record, before_blow_up, mode_basis
+from jaxsylv.screening import Screening, chance_limit, factor_columns, screen_records, within_budget
 
 # The past samples that show a controller's reaction, and the samples in all that are enough to look at.
 _MEMORY, _BUDGET = 4, 16_000

@@ -6,22 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsylv.core import DesignError, InputError, Status, complex_type, known, one_thread, replace
-from jaxsylv.data import (
-    Compressed,
-    Fault,
-    LagProfile,
-    Layout,
-    Record,
-    Records,
-    Screening,
-    as_records,
-    carry_faults,
-    check_feedthrough,
-    compress,
-    leave_out,
-    mark_faults,
-)
+from jaxsylv.data import Compressed, LagProfile, Layout, Record, Records, as_records, compress, leave_out
 from jaxsylv.linalg import Matrix
+from jaxsylv.screening import Fault, Screening, carry_faults, check_feedthrough, mark_faults
 
 from ._bound import NoiseBound
 from ._closed_loop_logs import screen_errors, screen_states

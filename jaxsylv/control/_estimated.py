@@ -23,9 +23,10 @@ from jaxsylv.core import (
     replace,
     with_jax_arrays,
 )
-from jaxsylv.data import Fault, Records, check_alike, screen_again
+from jaxsylv.data import Records
 from jaxsylv.estimation import Estimate, OperatingPoint, refit_estimate
 from jaxsylv.linalg import Matrix
+from jaxsylv.screening import Fault, check_alike, screen_again
 from jaxsylv.systems import add_delay, unchecked_system
 
 from ._margins import Margins, measure_margins

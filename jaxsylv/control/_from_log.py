@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import Status, deliver, name_units, on_host, one_thread, replace
-from jaxsylv.data import Layout, Record, Screening, leave_out, mark_faults, profile_lags, screen_records
+from jaxsylv.data import Layout, Record, leave_out, profile_lags
 from jaxsylv.estimation import Estimate, Identification, Wishes, identify, warn_of_inputs
+from jaxsylv.screening import Screening, mark_faults, screen_records
 from jaxsylv.systems import static_system
 
 from ._estimated import EstimatedRegulator, add_evidence, assemble, make_bench

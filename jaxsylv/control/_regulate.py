@@ -3,8 +3,9 @@
 from typing import Any
 
 from jaxsylv.core import MAX_ORDER, InputError, as_count, as_positive, is_traced, on_host
-from jaxsylv.data import Records, blows_up, check_delay
+from jaxsylv.data import Records
 from jaxsylv.estimation import Wishes
+from jaxsylv.screening import blows_up, check_delay
 
 from ._bound import NoiseBound
 from ._direct import check_problem, examine_record, regulate_directly

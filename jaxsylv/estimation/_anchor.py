@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsylv.core import complex_type
-from jaxsylv.data import fit_columns
+from jaxsylv.screening import fit_columns
 from jaxsylv.systems import Matrices, forced_response
 
 from ._criterion import restrict, run_predictor

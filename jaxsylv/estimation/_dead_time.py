@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsylv.data import MOST_DELAY
+from jaxsylv.screening import MOST_DELAY
 
 from ._descend import restart
 from ._search import Candidate, Delay, Search

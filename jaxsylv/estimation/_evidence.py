@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import epsilon, namespace
-from jaxsylv.data import chance_limit, factor_columns
 from jaxsylv.linalg import Matrix, cholesky, solve
+from jaxsylv.screening import chance_limit, factor_columns
 from jaxsylv.systems import forced_response
 
 from ._criterion import lag_errors, restrict, run_predictor, whiten

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsylv.core import on_host, progress_bar, replace
-from jaxsylv.data import Layout, Record, Screening, before_blow_up, blows_up, chance_limit, find_good, starts_at_rest
+from jaxsylv.data import Layout, Record, before_blow_up, find_good
+from jaxsylv.screening import Screening, blows_up, chance_limit, starts_at_rest
 from jaxsylv.systems import Matrices, measure_spread
 
 from ._dead_time import DelayRange, find_delay, is_wide, look_for_delay, settle_delay

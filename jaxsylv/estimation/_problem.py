@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsylv.core import DataError, replace
-from jaxsylv.data import Record, delay_inputs, find_good, mark_intact, mode_basis
+from jaxsylv.data import Record, find_good, mark_intact, mode_basis
 from jaxsylv.linalg import AnyArray
+from jaxsylv.screening import delay_inputs
 
 # The most entries in one experiment's Jacobian. A longer experiment is cut, and each part has its own initial state.
 _MOST_ENTRIES = 2e7

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsylv.core import replace
-from jaxsylv.data import Record, within_budget
+from jaxsylv.data import Record
+from jaxsylv.screening import within_budget
 from jaxsylv.systems import Matrices
 
 from ._descend import find_best, restart

@@ -5,14 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsylv.core import InputError, Status, replace
-from jaxsylv.data import (
-    Layout,
-    Record,
-    delay_records,
-    find_good,
-    screen_records,
-    within_budget,
-)
+from jaxsylv.data import Layout, Record, find_good
 from jaxsylv.estimation import (
     Estimate,
     Identification,
@@ -22,6 +15,7 @@ from jaxsylv.estimation import (
     refit_estimate,
     warn_of_inputs,
 )
+from jaxsylv.screening import delay_records, screen_records, within_budget
 from jaxsylv.sylvester import Regression
 from jaxsylv.systems import Matrices, simulation_errors, stabilised
 

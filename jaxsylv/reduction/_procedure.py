@@ -7,7 +7,8 @@ from typing import Any
 import equinox as eqx
 
 from jaxsylv.core import InputError, is_traced, replace
-from jaxsylv.data import Fault, Layout, Record, Records, Screening, as_records, carry_faults, leave_out, mark_faults
+from jaxsylv.data import Layout, Record, Records, as_records, leave_out
+from jaxsylv.screening import Fault, Screening, carry_faults, mark_faults
 from jaxsylv.sylvester import Regression, Settings, pose_regression
 from jaxsylv.systems import StateSpace
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import MAX_ORDER, InputError, as_count, as_matrix, deliver, is_traced, one_thread
-from jaxsylv.data import Records, as_records, check_delay, starts_at_rest
+from jaxsylv.data import Records, as_records
 from jaxsylv.estimation import Wishes
+from jaxsylv.screening import check_delay, starts_at_rest
 from jaxsylv.sylvester import Settings, lies_inside, pose_regression
 
 from ._clean import reduce_clean

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import Status
-from jaxsylv.data import find_moves
 from jaxsylv.estimation import Identification
+from jaxsylv.screening import find_moves
 from jaxsylv.sylvester import Moments
 from jaxsylv.systems import Matrices, add_delay, h2_distance
 

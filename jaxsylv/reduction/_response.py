@@ -19,8 +19,9 @@ from jaxsylv.core import (
     on_host,
     replace,
 )
-from jaxsylv.data import Layout, Record, find_moves, leave_out, mark_faults
+from jaxsylv.data import Layout, Record, leave_out
 from jaxsylv.estimation import extract_signals
+from jaxsylv.screening import find_moves, mark_faults
 from jaxsylv.sylvester import Moments, Predictor, Regression, evaluate
 from jaxsylv.systems import Matrices, Signals, StateSpace, channel_names, frequency_grid, unchecked_system
 

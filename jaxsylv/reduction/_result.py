@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxsylv.core import InputError, Result, as_count, as_real, format_rows, is_traced, on_host, with_jax_arrays
-from jaxsylv.data import Fault, Records
+from jaxsylv.data import Records
 from jaxsylv.estimation import Estimate, Intervals, OperatingPoint, measure_intervals
+from jaxsylv.screening import Fault
 from jaxsylv.sylvester import Moments
 from jaxsylv.systems import StateSpace, add_delay, unchecked_system
 

@@ -22,19 +22,14 @@ from jaxsylv.data import (
     Layout,
     Record,
     Records,
-    Screening,
-    add_rest,
     as_records,
-    check_feedthrough,
-    delay_records,
     lag_too_short,
     leave_out,
     longest_lag,
-    mark_faults,
     probe_layout,
     profile_lags,
-    screen_records,
 )
+from jaxsylv.screening import Screening, add_rest, check_feedthrough, delay_records, mark_faults, screen_records
 
 from ._predictor import ESTIMATORS, Predictor, fit_predictor, with_instruments
 

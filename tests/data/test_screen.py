@@ -5,7 +5,7 @@ import scipy.signal
 
 import jaxsylv as js
 from jaxsylv.core import on_host
-from jaxsylv.data import screen_records
+from jaxsylv.screening import screen_records
 from truth import simulate
 
 PLANT = logs.sampled([1], [40, 14, 1])

@@ -8,9 +8,8 @@ import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxsylv.core import DataError, InputError, as_count, is_traced, namespace, on_host, replace
+from jaxsylv.data import Record, find_runs
 
-from ._record import Record
-from ._screened import find_runs
 from ._stack import Stack, chance_limit, factor_columns
 
 MOST_DELAY = 1000

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsylv.data import Layout, Record, before_blow_up, find_runs, leave_out
+
 from ._confirm import MEMORY, OUTLIER, Suspects, confirm_faults, stands_out
 from ._delay import scan_delays
-from ._layout import Layout, before_blow_up
-from ._record import Record
-from ._screened import find_runs, leave_out
 from ._stack import stack_records
 
 _SHORTEST_FREEZE = 8

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import InputError, on_host
+from jaxsylv.data import Layout, Record, before_blow_up, leave_out
 
 from ._delay import find_onsets
 from ._faults import Fault, blows_up, find_faults, mark_faults
 from ._feedback import Feedback, find_feedback
-from ._layout import Layout, before_blow_up
-from ._record import Record
-from ._screened import leave_out
 from ._stack import Stack, fit_columns, stack_records
 
 

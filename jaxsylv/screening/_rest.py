@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsylv.core import is_traced, namespace, on_host, replace
-
-from ._record import Record
-from ._screened import find_good
+from jaxsylv.data import Record, find_good
 
 # With fewer samples before the first move, its response cannot be told from an initial state.
 _EARLY = 30

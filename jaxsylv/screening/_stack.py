@@ -8,11 +8,9 @@ import scipy.linalg
 import scipy.special
 
 from jaxsylv.core import on_host
+from jaxsylv.data import Record, find_good, mark_intact
 from jaxsylv.linalg import host_triangle
 from jaxsylv.systems import measure_spread
-
-from ._record import Record
-from ._screened import find_good, mark_intact
 
 # Screening looks for gross effects, which this many samples show.
 _BUDGET = 16_000

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 from jaxsylv.core import InputError, is_traced, on_host, replace
+from jaxsylv.data import Record, Records, as_records, leave_out
 from jaxsylv.systems import StateSpace
 
 from ._faults import Fault, mark_faults
-from ._record import Record, Records, as_records
 from ._screen import Screening, screen_records
-from ._screened import leave_out
 
 
 def check_alike(record: Records, model: StateSpace) -> tuple[Record, ...]:

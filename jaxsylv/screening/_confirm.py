@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
+from jaxsylv.data import Record, find_good, find_runs, mark_intact
 from jaxsylv.systems import measure_spread
 
-from ._record import Record
-from ._screened import find_good, find_runs, mark_intact
 from ._stack import factor_columns, measure_noise, measure_resolution
 
 # Each kind of fault, with its samples marked in each experiment.

@@ -1,0 +1,31 @@
+"""What a log shows before any fit: bad samples, feedback, dead time and excitation."""
+
+from ._again import carry_faults, check_alike, screen_again
+from ._delay import MOST_DELAY, check_delay, delay_inputs, delay_records
+from ._faults import Fault, blows_up, mark_faults
+from ._rest import add_rest, find_moves, starts_at_rest
+from ._screen import Screening, check_feedthrough, screen_records
+from ._stack import chance_limit, factor_columns, fit_columns, within_budget
+
+__all__ = [
+    "MOST_DELAY",
+    "Fault",
+    "Screening",
+    "add_rest",
+    "blows_up",
+    "carry_faults",
+    "chance_limit",
+    "check_alike",
+    "check_delay",
+    "check_feedthrough",
+    "delay_inputs",
+    "delay_records",
+    "factor_columns",
+    "find_moves",
+    "fit_columns",
+    "mark_faults",
+    "screen_again",
+    "screen_records",
+    "starts_at_rest",
+    "within_budget",
+]
