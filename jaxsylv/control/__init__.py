@@ -1,15 +1,15 @@
 """Stabilising gains and output regulators from data."""
 
-from ._bound import NoiseBound
-from ._estimated import EstimatedRegulator
 from ._exosystem import exosystem
-from ._margins import Margins, measure_feedback
-from ._observe import Observer, observe
-from ._place import Placement, place
-from ._regulate import regulate
 from ._results import Design, Regulator, StateFeedback, StaticRegulator
-from ._stabilise import stabilise, stabilise_cascade
-from ._static import regulate_static
+from .feedback._place import Placement, place
+from .feedback._stabilise import stabilise, stabilise_cascade
+from .observers._observe import Observer, observe
+from .regulators._on_estimate import EstimatedRegulator
+from .regulators._regulate import regulate
+from .regulators._static import regulate_static
+from .robustness._margins import Margins, measure_feedback
+from .robustness._noise_bound import NoiseBound
 
 __all__ = [
     "Design",

@@ -25,8 +25,8 @@ from jaxsylv.data import FREE_GROWTH, Compressed
 from jaxsylv.linalg import Matrix, cholesky, settle, solve, sylvester_operator, symmetric
 from jaxsylv.lmi import METHODS, compiled_step, optimal_gain, robust_gain
 
-from ._bound import NoiseBound, as_bound
 from ._relation import Relation
+from .robustness._noise_bound import NoiseBound, as_bound
 
 # Under a noise bound, rows are weighted down only once their rounding could rival the noise, since that costs margin.
 _HEADROOM = 1e4

@@ -13,8 +13,8 @@ from jaxsylv.linalg import Matrix
 from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
 from ._forwarding import Stage
-from ._margins import Margins, measure_feedback
 from ._procedure import Refittable
+from .robustness._margins import Margins, measure_feedback
 
 
 class StateDefinition(eqx.Module):

@@ -6,7 +6,7 @@ import pytest
 import scipy.signal
 
 import jaxsylv as js
-from jaxsylv.control._direct import examine_record, regulate_directly
+from jaxsylv.control.regulators._direct import examine_record, regulate_directly
 from truth import exo_record, matrices, regulation
 
 CONSTANT = np.eye(1)

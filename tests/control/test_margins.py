@@ -6,8 +6,8 @@ import pytest
 import scipy.optimize
 
 import jaxsylv as js
-from jaxsylv.control._margins import measure_feedback, measure_margins
-from jaxsylv.control._scaled_gain import least_gain
+from jaxsylv.control.robustness._margins import measure_feedback, measure_margins
+from jaxsylv.control.robustness._scaled_gain import least_gain
 from truth import cascade, exo_record, exports_for_cuda, matrices, record_of
 
 DT = 0.1

@@ -24,11 +24,11 @@ from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compre
 from jaxsylv.linalg import Matrix, settle, solve
 from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
-from ._estimators import Estimator, Goal, build_full, build_reduced
-from ._modes import EXACT_POWER, SAFETY, Fit, find_unobservable, fit_states, is_rough, name_mode
-from ._procedure import Outcome, Procedure, Refittable
-from ._results import rescale_system, strip_signals
-from ._spectrum import Spectrum, check_poles
+from .._modes import EXACT_POWER, SAFETY, Fit, find_unobservable, fit_states, is_rough, name_mode
+from .._poles import Spectrum, check_poles
+from .._procedure import Outcome, Procedure, Refittable
+from .._results import rescale_system, strip_signals
+from ._gains import Estimator, Goal, build_full, build_reduced
 from ._state_noise import estimate_noise
 
 # Older samples that tell the noise on the measured states from the plant's own.

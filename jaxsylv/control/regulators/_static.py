@@ -11,11 +11,10 @@ from jaxsylv.linalg import Matrix, column_norms, factorise, power_of_two, solve,
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices, channel_names, unchecked_system
 
-from ._direct import check_square
-from ._forwarding import Block, Settings, check_settings, conclude
-from ._procedure import Outcome, Procedure
-from ._relation import Relation, predictable, relate
-from ._results import (
+from .._forwarding import Block, Settings, check_settings, conclude
+from .._procedure import Outcome, Procedure
+from .._relation import Relation, predictable, relate
+from .._results import (
     StateDefinition,
     StaticRegulator,
     build_static,
@@ -24,6 +23,7 @@ from ._results import (
     strip_signals,
     warn_if_uncertified,
 )
+from ._direct import check_square
 
 
 def regulate_static(

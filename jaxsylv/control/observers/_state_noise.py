@@ -10,8 +10,8 @@ from jaxsylv.core import epsilon, namespace
 from jaxsylv.data import Compressed
 from jaxsylv.linalg import Matrix, solve, solve_upper, symmetric, triangle
 
-from ._modes import is_rough
-from ._relation import Relation
+from .._modes import is_rough
+from .._relation import Relation
 
 
 def estimate_noise(data: Compressed, relation: Relation) -> tuple[Matrix, Matrix]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsylv.core import replace
 from jaxsylv.systems import Matrices, free_response, observability
 
-from ._plausible import Plants, Transients, measure_peaks, measure_size, simulate_loops
+from ..robustness._plausible import Plants, Transients, measure_peaks, measure_size, simulate_loops
 from ._synthesis import Brief, Gains, respond_at, respond_controller, synthesise
 
 # A loop is robust if this share of the plausible plants is stable, and 95% of them keep to this peak sensitivity. Under

@@ -10,15 +10,11 @@ from jaxsylv.data import Compressed, LagProfile, Layout, Record, Records, as_rec
 from jaxsylv.linalg import Matrix
 from jaxsylv.screening import Fault, Screening, carry_faults, check_feedthrough, mark_faults
 
-from ._bound import NoiseBound
-from ._closed_loop_logs import screen_errors, screen_states
-from ._error_state import LagSearch, check_lag, profile_errors, search_lag, state_columns, thin_lags
-from ._exosystem import Exosystem, check_exosystem
-from ._forwarding import Settings, check_settings
-from ._internal_model import choose_urgency, design_regulator
-from ._procedure import Outcome, Procedure
-from ._relation import hidden_signals, predictable
-from ._results import (
+from .._exosystem import Exosystem, check_exosystem
+from .._forwarding import Settings, check_settings
+from .._procedure import Outcome, Procedure
+from .._relation import hidden_signals, predictable
+from .._results import (
     Regulator,
     StateDefinition,
     explain_excitation,
@@ -26,6 +22,10 @@ from ._results import (
     strip_signals,
     warn_if_uncertified,
 )
+from ..robustness._noise_bound import NoiseBound
+from ._closed_loop_logs import screen_errors, screen_states
+from ._error_state import LagSearch, check_lag, profile_errors, search_lag, state_columns, thin_lags
+from ._internal_model import choose_urgency, design_regulator
 
 _INTERNAL_DECAY = 0.98
 

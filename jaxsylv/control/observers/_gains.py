@@ -11,8 +11,8 @@ from jaxsylv.core import held_fixed, namespace
 from jaxsylv.linalg import Matrix, is_stable, lq_gain, solve, solve_riccati, symmetric, triangle
 from jaxsylv.systems import Matrices
 
-from ._assign import assign
-from ._spectrum import Spectrum
+from .._poles import Spectrum
+from ..feedback._assign import assign
 
 
 class Goal(NamedTuple):

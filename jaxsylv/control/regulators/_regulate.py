@@ -7,11 +7,11 @@ from jaxsylv.data import Records
 from jaxsylv.estimation import Wishes
 from jaxsylv.screening import blows_up, check_delay
 
-from ._bound import NoiseBound
+from .._forwarding import check_settings
+from .._results import Regulator
+from ..robustness._noise_bound import NoiseBound
 from ._direct import check_problem, examine_record, regulate_directly
-from ._forwarding import check_settings
 from ._from_log import regulate_from_log
-from ._results import Regulator
 
 
 def regulate(

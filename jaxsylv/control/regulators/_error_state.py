@@ -21,7 +21,7 @@ from jaxsylv.data import (
 )
 from jaxsylv.linalg import host_triangle
 
-from ._exosystem import Exosystem
+from .._exosystem import Exosystem
 
 # The most states that the lag chosen for a noisy record may come to.
 _MOST_STATES = 200

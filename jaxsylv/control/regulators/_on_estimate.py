@@ -29,10 +29,10 @@ from jaxsylv.linalg import Matrix
 from jaxsylv.screening import Fault, check_alike, screen_again
 from jaxsylv.systems import add_delay, unchecked_system
 
-from ._margins import Margins, measure_margins
+from .._results import Regulator
+from ..robustness._margins import Margins, measure_margins
+from ..robustness._plausible import Transients, draw_plausible, find_sensitivity, measure_size
 from ._pid import PID, match_pid
-from ._plausible import Transients, draw_plausible, find_sensitivity, measure_size
-from ._results import Regulator
 from ._speed import Bench, Trial
 from ._synthesis import Brief, Gains, realise_controller, respond_controller, respond_with_delay, synthesise
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsylv.core import name_units, with_jax_arrays
 from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
-from ._plausible import Transients, simulate_loops, winds
+from ..robustness._plausible import Transients, simulate_loops, winds
 from ._speed import Bench, Trial
 
 _FILTER = 10

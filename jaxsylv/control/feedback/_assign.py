@@ -11,8 +11,8 @@ import numpy as np
 from jaxsylv.core import epsilon, held_fixed, namespace, repeat_while
 from jaxsylv.linalg import Matrix, column_norms, factorise, power_of_two, solve, sylvester_operator
 
+from .._poles import Spectrum
 from ._conditioning import find_best_conditioned
-from ._spectrum import Spectrum
 
 
 class Assignment(NamedTuple):

@@ -11,12 +11,11 @@ from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compre
 from jaxsylv.linalg import Matrix
 from jaxsylv.lmi import optimal_gain
 
-from ._bound import NoiseBound
-from ._exosystem import Exosystem, check_exosystem
-from ._forwarding import Block, Settings, Stage, any_set, check_settings, conclude, forward, joined
-from ._procedure import Outcome, Procedure
-from ._relation import Relation, hidden_signals, predictable, relate
-from ._results import (
+from .._exosystem import Exosystem, check_exosystem
+from .._forwarding import Block, Settings, Stage, any_set, check_settings, conclude, forward, joined
+from .._procedure import Outcome, Procedure
+from .._relation import Relation, hidden_signals, predictable, relate
+from .._results import (
     StateDefinition,
     StateFeedback,
     build_state_feedback,
@@ -25,6 +24,7 @@ from ._results import (
     strip_signals,
     warn_if_uncertified,
 )
+from ..robustness._noise_bound import NoiseBound
 
 
 def stabilise(

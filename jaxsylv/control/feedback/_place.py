@@ -22,13 +22,13 @@ from jaxsylv.core import (
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress
 from jaxsylv.linalg import Matrix, column_norms
 
-from ._assign import assign
-from ._exosystem import Exosystem, check_exosystem
-from ._forwarding import Block, sensitivity
-from ._modes import EXACT_POWER, SAFETY, Fit, find_unreachable, fit_states, is_rough, name_mode
-from ._procedure import Outcome, Procedure
-from ._relation import hidden_signals, predictable
-from ._results import (
+from .._exosystem import Exosystem, check_exosystem
+from .._forwarding import Block, sensitivity
+from .._modes import EXACT_POWER, SAFETY, Fit, find_unreachable, fit_states, is_rough, name_mode
+from .._poles import Spectrum, check_poles
+from .._procedure import Outcome, Procedure
+from .._relation import hidden_signals, predictable
+from .._results import (
     StateDefinition,
     StateFeedback,
     build_state_feedback,
@@ -36,7 +36,7 @@ from ._results import (
     fail_if_unexplained,
     strip_signals,
 )
-from ._spectrum import Spectrum, check_poles
+from ._assign import assign
 
 
 class Placement(StateFeedback):

@@ -12,10 +12,10 @@ from jaxsylv.linalg import Matrix, solve_each
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices, unchecked_system
 
+from .._forwarding import Block, Settings, Stage, Verdict, conclude, forward, holds, joined, sensitivity
+from .._relation import Relation, check_if, relate
+from .._results import Regulator, StateDefinition, rescale_system
 from ._error_state import shift_register
-from ._forwarding import Block, Settings, Stage, Verdict, conclude, forward, holds, joined, sensitivity
-from ._relation import Relation, check_if, relate
-from ._results import Regulator, StateDefinition, rescale_system
 
 # Each halves the gain, roughly. The last is for errors that are logged in far smaller units than the inputs.
 _URGENCIES = [4.0**-step for step in range(17)]

@@ -18,7 +18,7 @@ from jaxsylv.core import complex_type, epsilon, is_traced, kernel, name_units, o
 from jaxsylv.linalg import is_stable, map_points, solve
 from jaxsylv.systems import Matrices, StateSpace
 
-from ._modes import locate_poles
+from .._modes import locate_poles
 from ._scaled_gain import balance_units, least_gain
 from ._sweep import Response, Sweep, find_crossing, find_peak, sweep
 

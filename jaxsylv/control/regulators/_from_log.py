@@ -12,9 +12,9 @@ from jaxsylv.estimation import Estimate, Identification, Wishes, identify, warn_
 from jaxsylv.screening import Screening, mark_faults, screen_records
 from jaxsylv.systems import static_system
 
-from ._estimated import EstimatedRegulator, add_evidence, assemble, make_bench
-from ._exosystem import Exosystem
-from ._forwarding import Settings
+from .._exosystem import Exosystem
+from .._forwarding import Settings
+from ._on_estimate import EstimatedRegulator, add_evidence, assemble, make_bench
 from ._speed import LEAST_SHARE, PEAK_LIMIT, ROBUST_SHARE, Trial, suggest_settling
 from ._synthesis import Brief
 

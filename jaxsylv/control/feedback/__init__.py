@@ -1,0 +1,1 @@
+"""State feedback: stabilising gains, and placed poles."""

@@ -1,0 +1,1 @@
+"""Observers from records in which the states were measured."""

@@ -1,0 +1,1 @@
+"""Margins, plausible plants, and bounds on the noise for certificates."""
