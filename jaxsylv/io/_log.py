@@ -10,10 +10,10 @@ import numpy as np
 from jaxsylv.core import InputError, as_choice, as_positive
 
 from ._cells import parse_numbers
-from ._sources import read_tables
 from ._table import Table
-from ._timing import Timing, find_timing
 from ._words import read_heading
+from .clocks._timing import Timing, find_timing
+from .formats._sources import read_tables
 
 
 @dataclasses.dataclass(frozen=True)

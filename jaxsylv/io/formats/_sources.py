@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
+from .._guards import check_size, reading
+from .._table import Table, plain
 from ._frames import read_frame, read_parquet, read_response
-from ._guards import check_size, reading
 from ._labview import read_tdms
 from ._matlab import is_matlab, matlab_variables
-from ._table import Table, plain
 from ._text import read_text
 from ._variables import read_variables
 from ._workbook import read_workbook

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
-from ._cells import is_missing, is_value, parse_numbers
+from .._cells import is_missing, is_value, parse_numbers
+from .._table import Setting, Table, plain
+from .._words import parse_rate_unit, parse_unit, read_setting_name, split_words
 from ._readings import Candidate, Rank, Reading
-from ._table import Setting, Table, plain
-from ._words import parse_rate_unit, parse_unit, read_setting_name, split_words
 
 Row = tuple[int, Sequence[Any]]
 

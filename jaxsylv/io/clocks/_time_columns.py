@@ -7,14 +7,14 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
-from ._cells import is_missing, is_value, parse_numbers
+from .._cells import is_missing, is_value, parse_numbers
+from .._table import Column, Table, plain
+from .._words import Heading, read_heading
 from ._clock import measure_evenness
 from ._counts import parse_counts, read_counts, read_dated
 from ._readings import Candidate, Rank, Reading
 from ._settings import find_time_unit
 from ._stamps import is_stamped, read_stamps
-from ._table import Column, Table, plain
-from ._words import Heading, read_heading
 
 _PROBED_ROWS = 200
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ._guards import check_size, optional
-from ._table import plain
+from .._guards import check_size, optional
+from .._table import plain
 
 _COMPRESSED = 15
 _MOST_DEPTH = 8

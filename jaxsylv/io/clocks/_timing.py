@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
+from .._table import Table
+from .._words import split_words
 from ._clock import Clock, judge
 from ._readings import Candidate, Rank, Reading, agree
 from ._settings import list_stated
-from ._table import Table
 from ._time_columns import list_time_columns, read_time_column
-from ._words import split_words
 
 # A clock with more than this share of faults, such as a PC's stamps on bursts from a serial port, tells no sample time.
 _IRREGULAR = 0.2

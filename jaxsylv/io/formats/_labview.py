@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
-from ._guards import check_size, optional
-from ._table import Column, Setting, Table, plain
+from .._guards import check_size, optional
+from .._table import Column, Setting, Table, plain
 
 _END_OF_HEADER = "***End_of_Header***"
 _NOT_IN_TIME = "{name!r} is sampled along {axis!r}, not in time. jaxsylv needs signals in time."

@@ -11,11 +11,11 @@ import numpy as np
 from jaxsylv.core import InputError, PathLike, atomic_write
 from jaxsylv.systems import SIGN_CONVENTION, Deployment, StateSpace, deploy, find_system
 
+from .._guards import check_size, reading
+from .._table import plain
+from ..formats._matlab import classic_variables
+from ..formats._sources import npz_arrays
 from ._c_source import write_c
-from ._guards import check_size, reading
-from ._matlab import classic_variables
-from ._sources import npz_arrays
-from ._table import plain
 
 FORMAT_VERSION = 1
 

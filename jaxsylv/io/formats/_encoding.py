@@ -14,8 +14,8 @@ from collections.abc import Callable, Sequence
 
 from jaxsylv.core import InputError
 
-from ._table import plain
-from ._words import is_known_word
+from .._table import plain
+from .._words import is_known_word
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ._cells import is_value
+from .._cells import is_value
+from .._table import Column, Table, plain
+from ..clocks._settings import find_settings
 from ._grid import UNIT, take_sample
-from ._settings import find_settings
-from ._table import Column, Table, plain
 
 _STAMP = r"(?:\d{4}-\d\d-\d\d[t ])?\d+:\d\d(?::\d\d)?(?:\.\d+)?z?"
 _VALUE = re.compile(

@@ -8,10 +8,10 @@ from typing import IO, Any
 
 from jaxsylv.core import InputError
 
-from ._cells import Formula
+from .._cells import Formula
+from .._guards import optional
+from .._table import Table, plain
 from ._grid import build_table
-from ._guards import optional
-from ._table import Table, plain
 
 
 def read_workbook(path: Path, sheet: str | int | None) -> Table:

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
-from ._cells import is_value
+from .._cells import is_value
+from .._table import MAX_TABLE_COLUMNS, Column, Setting, Table, plain
 from ._frames import LINEAR_INPUT
-from ._table import MAX_TABLE_COLUMNS, Column, Setting, Table, plain
 
 Scope = tuple[str, ...]
 

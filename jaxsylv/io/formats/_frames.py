@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._guards import check_size, optional
-from ._table import Column, Setting, Table, plain
+from .._guards import check_size, optional
+from .._table import Column, Setting, Table, plain
 
 LINEAR_INPUT = (
     "the input was interpolated linearly between its samples, not held. The discrete model is right for such inputs; "

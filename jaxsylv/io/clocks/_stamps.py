@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxsylv.core import InputError
 
-from ._cells import TIMESTAMP, is_missing, refuse_formulas, tidy
+from .._cells import TIMESTAMP, is_missing, refuse_formulas, tidy
+from .._table import Column, Table, plain
+from .._words import find_clock_format, fold, parse_unit, read_heading
 from ._readings import Reading, agree
-from ._table import Column, Table, plain
-from ._words import find_clock_format, fold, parse_unit, read_heading
 
 _DAY = 86400.0
 _FIELDS = {"hh:mm:ss": (3600, 60, 1), "hh:mm": (3600, 60), "mm:ss": (60, 1), "dd:hh:mm:ss": (86400, 3600, 60, 1)}

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ._cells import parse_numbers
+from .._cells import parse_numbers
+from .._table import Table
+from .._words import Heading
 from ._readings import Candidate, Reading
-from ._table import Table
-from ._words import Heading
 
 _DAY = 86400.0
 # Counts since an epoch are known by their size: (least, most, seconds in a count, name). These span about 1990 to 2100.

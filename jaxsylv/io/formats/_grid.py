@@ -9,10 +9,10 @@ from typing import Any
 
 from jaxsylv.core import InputError
 
-from ._cells import is_missing, is_value
-from ._settings import Row, find_settings
-from ._table import MAX_TABLE_COLUMNS, Column, Table, plain
-from ._words import parse_unit, read_heading, read_setting_name
+from .._cells import is_missing, is_value
+from .._table import MAX_TABLE_COLUMNS, Column, Table, plain
+from .._words import parse_unit, read_heading, read_setting_name
+from ..clocks._settings import Row, find_settings
 
 Cells = Sequence[Any]
 

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 from jaxsylv.core import InputError
 
-from ._cells import is_missing, is_value
+from .._cells import is_missing, is_value
+from .._table import Column, Table
+from ..clocks._settings import Row
 from ._encoding import decode
 from ._grid import build_table, take_sample
 from ._labview import read_lvm
 from ._serial import has_named_fields, read_named_fields
-from ._settings import Row
-from ._table import Column, Table
 
 _COMMENT = re.compile(r"\s*(?:#(?!n/a|value!|div/0!|num!|ref!)|%|//)+", re.I)
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\d{1,4}[-/.]\d\d[-/.]\d{1,4} \d+:\S+|[^ \t]+(?: [(\[][^)\]]*[)\]](?![^ \t]))?)')

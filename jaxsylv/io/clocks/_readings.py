@@ -6,8 +6,8 @@ import functools
 
 import numpy as np
 
+from .._words import UNIT_NAMES
 from ._clock import Clock, judge
-from ._words import UNIT_NAMES
 
 _AGREEMENT = 0.02
 

@@ -1,0 +1,1 @@
+"""From the evidence in a table to its sample time."""

@@ -1,0 +1,1 @@
+"""Models, controllers and C source out."""
