@@ -1,14 +1,14 @@
 """Reduced models by moment matching, and the choice of their points."""
 
 from ._balanced import balance_response, channel_weights, comparable, instability_warning
-from ._fitted_gain import fitted_gain
-from ._gains import stabilising_gain, state_weight
-from ._generator import Structure, as_directions, dominant_directions, group_points, normalised, whiten
 from ._reduce import reduce
 from ._refit import screen_like, whiten_errors
 from ._response import NODES, DataResponse, as_array, coverage_warnings, extract_experiments, fit_response
 from ._result import Reduction
 from ._summary import list_percentages, summarise
+from .gains._fitted import fitted_gain
+from .gains._rules import stabilising_gain, state_weight
+from .points._generator import Structure, as_directions, dominant_directions, group_points, normalised, whiten
 
 __all__ = [
     "NODES",

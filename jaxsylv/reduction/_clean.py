@@ -10,10 +10,10 @@ from jaxsylv.sylvester import fit_predictor
 from jaxsylv.systems import Matrices, h2_distance, h2_norm, observability, simulation_errors
 
 from ._balanced import BalancedResponse, balance_response, instability_warning, realise
-from ._fixed_point import best_interpolant
 from ._report import report_model, warn_of_delay
 from ._response import DataResponse, extract_experiments, fit_response, hold_out, list_outputs
 from ._result import Reduction
+from .points._fixed_point import best_interpolant
 
 _PROPOSED_ERROR, _MOST_PROPOSED = 1e-3, 60
 # A shorter dead time is left to the states, unless it is asked for: they can hold it as cheaply.

@@ -20,10 +20,10 @@ from jaxsylv.sylvester import Regression
 from jaxsylv.systems import Matrices, simulation_errors, stabilised
 
 from ._balanced import BalancedResponse, instability_warning
-from ._fixed_point import interpolant
 from ._report import report_failure, report_model, warn_of_delay
 from ._response import DataResponse, fit_response, hold_out, list_outputs
 from ._result import Reduction
+from .points._fixed_point import interpolant
 
 _HELD_OUT_BUDGET, _HELD_OUT_STEPS = 12_000, 6
 _UNANSWERED_LOOP = "This log was taken under feedback, with too little dither or setpoint change to show the plant."

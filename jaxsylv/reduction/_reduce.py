@@ -11,12 +11,12 @@ from jaxsylv.screening import check_delay, starts_at_rest
 from jaxsylv.sylvester import Settings, lies_inside, pose_regression
 
 from ._clean import reduce_clean
-from ._interpolate import interpolate
 from ._noisy import reduce_noisy
 from ._report import report_failure
-from ._request import check_request
 from ._response import fit_response
 from ._result import Reduction
+from .points._interpolate import interpolate
+from .points._request import check_request
 
 
 def reduce(

@@ -8,11 +8,11 @@ from jaxsylv.estimation import list_whitened, refit_estimate
 from jaxsylv.sylvester import Regression
 from jaxsylv.systems import Matrices, add_delay, unchecked_system
 
-from ._interpolate import interpolate_again
 from ._noisy import judge_held_out, screen_outputs
 from ._report import compare_with_data, describe_log
 from ._response import as_array, fit_response, fit_warnings, list_outputs
 from ._result import Reduction
+from .points._interpolate import interpolate_again
 
 # What a traced result leaves out, since it would take eigenvalues or a second fit.
 _DIAGNOSTICS = ("points", "directions", "mismatch", "error", "response", "fit", "hankel_values", "order_errors")

@@ -12,10 +12,10 @@ from jaxsylv.sylvester import Moments
 from jaxsylv.systems import Matrices, add_delay, h2_distance
 
 from ._balanced import BalancedResponse
-from ._fixed_point import mirror_points
 from ._procedure import Procedure
 from ._response import DataResponse, as_array, coverage_warnings, fit_warnings
 from ._result import Reduction
+from .points._fixed_point import mirror_points
 
 
 def report_model(

@@ -8,7 +8,7 @@ import scipy.signal
 
 import jaxsylv as js
 from jaxsylv.data import Layout, leave_out
-from jaxsylv.reduction._traced import _fails_schur_test
+from jaxsylv.reduction.points._traced import _fails_schur_test
 from jaxsylv.sylvester import fit_predictor, fit_predictor_quickly
 from truth import exports_for_cuda, h2_error, record_of, relative, true_moments
 

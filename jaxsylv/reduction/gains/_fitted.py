@@ -15,8 +15,8 @@ from jaxsylv.data import regress
 from jaxsylv.linalg import Matrix, column_norms, is_stable, solve_each
 from jaxsylv.systems import resolve
 
-from ._gain_update import Anchor, find_step_by_update, place_anchor
-from ._gains import stabilising_gain
+from ._rules import stabilising_gain
+from ._update import Anchor, find_step_by_update, place_anchor
 
 _REWEIGHTED_STEPS = 12
 _NEWTON_STEPS = 12

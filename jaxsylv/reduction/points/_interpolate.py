@@ -12,13 +12,11 @@ from jaxsylv.estimation import Wishes, describe_model, identify
 from jaxsylv.sylvester import Moments, Regression, explain, fit_predictor
 from jaxsylv.systems import Matrices, add_delay, simulation_errors
 
-from ._balanced import instability_warning
-from ._clean import find_exact_delay
-from ._interpolant import Interpolant, Samples, build_interpolant, describe_interpolant, restore_model
-from ._procedure import Procedure
-from ._report import describe_log
-from ._request import GAINS, Circle, Grid, Request
-from ._response import (
+from .._balanced import instability_warning
+from .._clean import find_exact_delay
+from .._procedure import Procedure
+from .._report import describe_log
+from .._response import (
     NODES,
     DataResponse,
     as_array,
@@ -29,7 +27,9 @@ from ._response import (
     hold_out,
     list_outputs,
 )
-from ._result import Reduction
+from .._result import Reduction
+from ._interpolant import Interpolant, Samples, build_interpolant, describe_interpolant, restore_model
+from ._request import GAINS, Circle, Grid, Request
 from ._traced import fit_traced_response, has_pole_beyond, sample_traced_response
 
 

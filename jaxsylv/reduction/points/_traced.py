@@ -20,9 +20,9 @@ from jaxsylv.sylvester import (
     fit_predictor_quickly,
 )
 
+from .._response import DataResponse
 from ._interpolant import Samples
 from ._request import Circle
-from ._response import DataResponse
 
 _SENTINELS = 12
 # A pole must be this far beyond the circle to count, so that an integrator does not.

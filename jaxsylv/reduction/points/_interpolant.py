@@ -13,9 +13,9 @@ from jaxsylv.linalg import Matrix, column_norms, is_stable
 from jaxsylv.sylvester import Moments, Predictor
 from jaxsylv.systems import Matrices, resolve
 
-from ._balanced import comparable, realise
-from ._fitted_gain import fitted_gain
-from ._gains import placed_gain, stabilising_gain, state_weight, two_sided_gain
+from .._balanced import comparable, realise
+from ..gains._fitted import fitted_gain
+from ..gains._rules import placed_gain, stabilising_gain, state_weight, two_sided_gain
 from ._generator import dominant_directions, normalised, whiten
 from ._request import Request
 

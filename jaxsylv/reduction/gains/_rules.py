@@ -10,7 +10,7 @@ from jaxsylv.linalg import Matrix, factorise, solve, solve_small_sylvester
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices
 
-from ._generator import Structure
+from ..points._generator import Structure
 
 
 def state_weight(points: Array, decay: Any) -> Float[Array, ""]:

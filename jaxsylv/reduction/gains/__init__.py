@@ -1,0 +1,1 @@
+"""The free gain of a model that interpolates."""
