@@ -1,6 +1,7 @@
-"""Run every experiment in this folder, each in a process of its own, and print a table of how they went.
+"""Run every experiment, each in a process of its own, and print a table of how they went.
 
-Name some to run only those. The tables that they print are also collected in `out/experiments/report.md`.
+`paper/` reproduces the paper, `studies/` measures accuracy, and `benchmarks/` measures time and memory. Name some
+scripts or folders to run only those. The tables that they print are also collected in `out/experiments/report.md`.
 """
 
 import argparse
@@ -35,7 +36,7 @@ class Outcome(NamedTuple):
 def find_experiments(folder: Path) -> list[Path]:
     """The scripts that run by themselves: not libraries, nor tools whose summary shows an argument such as `FILE`."""
     found = []
-    for path in sorted(folder.glob("*.py")):
+    for path in sorted(folder.rglob("*.py")):
         source = path.read_text(encoding="utf-8")
         summary = (ast.get_docstring(ast.parse(source)) or "").partition("\n")[0]
         if '"__main__"' in source and path.name != Path(__file__).name and not re.search(r"\.py [A-Z]+", summary):
@@ -76,14 +77,19 @@ def tabulate(outcomes: list[Outcome]) -> str:
     return "\n".join(["| experiment | outcome | seconds |", "| --- | --- | --- |", *rows])
 
 
+def expand(name: str, scripts: dict[str, Path]) -> list[str]:
+    """The scripts in the folder of that name, or else the name itself."""
+    return [script for script, path in scripts.items() if path.parent.name == name] or [name]
+
+
 def main(folder: Path = HERE, report: Path = REPORT) -> int:
     """Returns 1 if some experiment failed. A skipped one is no failure."""
     scripts = {path.stem: path for path in find_experiments(folder)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(scripts)}; all by default")
+    parser.add_argument("names", nargs="*", help=f"folders, or any of {', '.join(scripts)}; all by default")
     parser.add_argument("--limit", type=float, default=3600, help="the most seconds for each (default: 3600)")
     arguments = parser.parse_args()
-    names = [Path(name).stem for name in arguments.names] or list(scripts)
+    names = [name for given in arguments.names for name in expand(Path(given).stem, scripts)] or list(scripts)
     if unknown := [name for name in names if name not in scripts]:
         parser.error(f"there is no experiment {unknown[0]!r}; choose from {', '.join(scripts)}")
 

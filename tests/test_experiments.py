@@ -9,8 +9,13 @@ spec.loader.exec_module(run_all)
 
 
 def test_the_experiments_are_found_but_not_their_libraries_and_tools():
-    names = {path.stem for path in run_all.find_experiments(FOLDER)}
-    assert {"paper", "noise_speed", "lmi_speed"} <= names and not names & {"common", "heat_log", "run_all"}
+    paths = run_all.find_experiments(FOLDER)
+    scripts = {path.stem: path for path in paths}
+    assert len(scripts) == len(paths) and {path.parent.name for path in paths} == {"paper", "studies", "benchmarks"}
+    assert {"figures", "placement", "lmi_speed"} <= set(scripts) and not {"common", "heat_log", "run_all"} & set(
+        scripts
+    )
+    assert "figures" in run_all.expand("paper", scripts) and run_all.expand("placement", scripts) == ["placement"]
 
 
 def test_every_experiment_gets_a_row_whatever_the_others_lack_or_do(tmp_path, monkeypatch, capsys):

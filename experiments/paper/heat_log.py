@@ -1,4 +1,4 @@
-"""Write a log of the paper's heat rod under a white input: `python experiments/heat_log.py FILE`."""
+"""Write a log of the paper's heat rod under a white input: `python experiments/paper/heat_log.py FILE`."""
 
 import sys
 from pathlib import Path

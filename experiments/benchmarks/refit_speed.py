@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-import logs
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -14,6 +13,7 @@ from model_speed import PLANTS, SHARE, SIZES, Loop, Workload, compare, make_loop
 from threadpoolctl import threadpool_limits
 
 import jaxsylv as js
+import logs
 
 
 def add_noise(record: js.Record) -> js.Record:

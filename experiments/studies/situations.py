@@ -1,10 +1,10 @@
 """Models from the logs of running plants, judged on the true plant. The logs are those of `tests/logs.py`."""
 
-import logs
 import numpy as np
 from common import table
 
 import jaxsylv as js
+import logs
 
 SEEDS = range(1000, 1020)
 

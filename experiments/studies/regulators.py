@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Callable
 
 import control
-import logs
 import numpy as np
 import scipy.optimize
 import scipy.signal
@@ -17,6 +16,7 @@ from common import table
 from sippy_unipi import system_identification
 
 import jaxsylv as js
+import logs
 from truth import radius, regulation
 
 SEEDS, CONSTANT = range(1000, 1020), [[1.0]]
