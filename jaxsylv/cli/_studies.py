@@ -112,15 +112,15 @@ def _describe_models(models: StateSpace, nominal: StateSpace, hz: bool) -> tuple
     summary = {"radius": _summarise(own.radius, radii), "stable_share": np.mean(radii < 1)}
     rows = [("poles", f"largest radius {_word_range(summary['radius'])}; {summary['stable_share']:.1%} are stable")]
 
-    def respond(point: complex) -> Any:
-        return C @ np.linalg.solve(point * np.eye(nominal.order) - A, B) + D
+    def respond(points: Any) -> Any:
+        return np.stack([Matrices(*each).transfer(points) for each in zip(A, B, C, D, strict=True)], axis=1)
 
     if own.radius < 1 - 1e-7 and radii.max() < 1:
-        summary["gain"] = _summarise(own.transfer([1.0])[0], respond(1.0))
+        summary["gain"] = _summarise(own.transfer([1.0])[0], respond([1.0])[0])
         for row, column in np.ndindex(*np.minimum(own.D.shape, 4)):
             entry = {name: value[row, column] for name, value in summary["gain"].items()}
             rows.append(("gain", f"{nominal.input_names[column]} → {nominal.output_names[row]}: {_word_range(entry)}"))
-    wanted, responses = own.transfer(_SIX_POINTS), np.array([respond(point) for point in _SIX_POINTS])
+    wanted, responses = own.transfer(_SIX_POINTS), respond(_SIX_POINTS)
     mean, std = responses.mean(axis=1), responses.std(axis=1, ddof=min(len(A) - 1, 1))
     summary |= {"frequencies": np.angle(_SIX_POINTS) / nominal.dt, "nominal": wanted, "mean": mean, "std": std}
     return rows + _list_errors("response", _SIX_POINTS, nominal.dt, hz, wanted, std, mean - wanted), summary

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxsylv.core import Status, complex_type, first_failure, held_fixed, namespace, portable, repeat_while
 from jaxsylv.data import Compressed
-from jaxsylv.linalg import Matrix, condense, map_points, solve, solve_each
+from jaxsylv.linalg import Matrix, condense, resolvent, solve, solve_each
 
 from ._relation import Relation, relate
 
@@ -48,7 +48,7 @@ def locate_poles(A: Matrix) -> Any:
     A, identity = lax.stop_gradient(A), jnp.eye(len(A), dtype=A.dtype)
 
     def step(_: Any, guesses: Array) -> Array:
-        pull = map_points(lambda z: jnp.trace(solve(z * identity - A, identity)), A.size, guesses)
+        pull = jnp.trace(resolvent(A, identity, guesses), axis1=1, axis2=2)
         push = jnp.sum((1 - identity) / (guesses[:, None] - guesses + identity), axis=1)
         return guesses - jnp.nan_to_num(1 / (pull - push), posinf=0, neginf=0)
 

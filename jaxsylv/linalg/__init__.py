@@ -2,18 +2,12 @@
 
 from ._equations import (
     column_norms,
-    is_stable,
     lq_gain,
-    map_points,
     power_of_two,
     riccati_residual,
-    settle,
     solve_riccati,
     solve_small_sylvester,
-    solve_stein,
-    solve_stein_pair,
     sylvester_operator,
-    symmetric,
 )
 from ._factorise import (
     AnyArray,
@@ -29,6 +23,8 @@ from ._factorise import (
     solve_upper,
     triangle,
 )
+from ._resolvent import map_points, resolvent
+from ._stein import gramian_factor, is_stable, settle, solve_stein, solve_stein_pair, sum_series, symmetric
 
 __all__ = [
     "AnyArray",
@@ -37,12 +33,14 @@ __all__ = [
     "column_norms",
     "condense",
     "factorise",
+    "gramian_factor",
     "host_triangle",
     "is_stable",
     "lq_gain",
     "map_points",
     "only_if",
     "power_of_two",
+    "resolvent",
     "riccati_residual",
     "serial",
     "settle",
@@ -53,6 +51,7 @@ __all__ = [
     "solve_stein",
     "solve_stein_pair",
     "solve_upper",
+    "sum_series",
     "sylvester_operator",
     "symmetric",
     "triangle",

@@ -1,6 +1,5 @@
-"""Small dense kernels on JAX or NumPy arrays. None needs `eig` or `schur`, so all lower for CUDA."""
+"""The Sylvester and Riccati equations, and exact scaling, on JAX or NumPy arrays. None needs `eig` or `schur`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,16 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import epsilon, held_fixed, namespace, repeat_while
+from jaxsylv.core import epsilon, namespace, repeat_while
 
 from ._factorise import Matrix, product, solve
-
-_DOUBLINGS = 48
-
-
-def symmetric(matrix: Matrix) -> Matrix:
-    """The symmetric part."""
-    return (matrix + matrix.T) / 2
+from ._stein import DOUBLINGS, solve_stein, symmetric
 
 
 def power_of_two(size: Any) -> Any:
@@ -52,54 +45,6 @@ def solve_small_sylvester(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
     return solve(sylvester_operator(A, B), C.ravel()).reshape(C.shape)
 
 
-def solve_stein(A: Matrix, Q: Matrix) -> Matrix:
-    """Solve `X = Aᵀ X A + Q` for stable `A`, by doubling. Differentiated through the equation."""
-
-    def doubling(A: Matrix, Q: Matrix) -> Matrix:
-        def step(_: Any, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-            power, total = state
-            return power @ power, total + power.T @ total @ power
-
-        return lax.fori_loop(0, _DOUBLINGS, step, (A, Q))[1]
-
-    return lax.custom_linear_solve(
-        lambda X: X - A.T @ X @ A, Q, lambda _, Q: doubling(A, Q), lambda _, Q: doubling(A.T, Q)
-    )
-
-
-def settle(A: Matrix, Q: Matrix) -> tuple[Bool[Array, ""], Matrix, Float[Array, ""]]:
-    """Square `A` until it contracts, which proves it stable. Not differentiated.
-
-    Returns whether it did within about 10⁸ samples, `Σ Aᵏ Q Aᵀᵏ` over the samples that it took, and their number.
-    """
-
-    def size(power: Matrix) -> Array:
-        return (power**2).sum()
-
-    def unfinished(state: tuple[Any, ...]) -> Bool[Array, ""]:
-        return (state[2] < epsilon(A) ** -0.5) & (size(state[0]) > 0.01)
-
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        power, total, samples = state
-        return product(power, power), total + product(product(power, total), power.T), 2 * samples
-
-    start: Any = A, Q, np.ones((), A.dtype)
-    power, total, samples = repeat_while(unfinished, step, held_fixed(start))
-    return size(power) <= 0.01, total, samples
-
-
-def is_stable(A: Matrix) -> Bool[Array, ""]:
-    """Whether all eigenvalues lie inside the unit circle, by more than rounding could blur."""
-    return settle(A, A)[0]
-
-
-def map_points(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
-    """`vmap`, or one at a time where work arrays of this `size` each would not fit side by side."""
-    if len(arrays[0]) * size > 2**23:
-        return lax.map(lambda each: function(*each), arrays)
-    return jax.vmap(function)(*arrays)
-
-
 def lq_gain(A: Matrix, B: Matrix, R: Matrix, X: Matrix) -> Matrix:
     """`K = −(R + Bᵀ X B)⁻¹ Bᵀ X A`."""
     return -solve(R + B.T @ X @ B, B.T @ X @ A)
@@ -125,7 +70,7 @@ def _double(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
     identity = xp.eye(len(A), dtype=A.dtype)
 
     def unfinished(state: tuple[Any, ...]) -> Bool[Array, ""]:
-        return (state[0] < _DOUBLINGS) & (abs(state[1]).max() > epsilon(A) ** 0.75)
+        return (state[0] < DOUBLINGS) & (abs(state[1]).max() > epsilon(A) ** 0.75)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, E, G, H = state
@@ -147,36 +92,3 @@ def _solve_riccati_jvp(primals: tuple[Matrix, ...], tangents: tuple[Matrix, ...]
     closed = A + B @ K
     cross = closed.T @ X @ (dA + dB @ K)
     return X, solve_stein(closed, symmetric(2 * cross + dQ + K.T @ dR @ K))
-
-
-def solve_stein_pair(A: Matrix) -> tuple[Matrix, Matrix]:
-    """`Σ Aᵏ Aᵀᵏ` and `Σ Aᵀᵏ Aᵏ`, by doubling; NaN unless `A` is stable."""
-    return (_sum_powers if namespace(A) is np else _differentiable_sums)(A)
-
-
-def _sum_powers(A: Matrix) -> tuple[Matrix, Matrix]:
-    xp, eps = namespace(A), epsilon(A)
-    times: Any = np.dot if xp is np else product
-
-    def unfinished(state: tuple[Any, ...]) -> Bool[Array, ""]:
-        return (state[0] < _DOUBLINGS) & ((state[1] ** 2).sum() > eps)
-
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, power, P, Q = state
-        P, Q = P + times(times(power, P), power.T), Q + times(times(power.T, Q), power)
-        return count + 1, times(power, power), P, Q
-
-    start: Any = 0, A, xp.eye(len(A), dtype=A.dtype), xp.eye(len(A), dtype=A.dtype)
-    _, power, P, Q = repeat_while(unfinished, step, start)
-    settled = (power**2).sum() <= eps
-    return xp.where(settled, P, np.nan), xp.where(settled, Q, np.nan)
-
-
-_differentiable_sums = jax.custom_jvp(_sum_powers)
-
-
-@_differentiable_sums.defjvp
-def _sum_powers_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any, Any]:
-    (A,), (dA,) = primals, tangents
-    P, Q = solve_stein_pair(A)
-    return (P, Q), (solve_stein(A.T, 2 * symmetric(dA @ P @ A.T)), solve_stein(A, 2 * symmetric(A.T @ Q @ dA)))

@@ -73,7 +73,7 @@ def only_if(needed: Array, function: Callable[..., Array], *arguments: Any) -> A
 
 def product(A: Matrix, B: Matrix) -> Matrix:
     """`A @ B`. The tiniest products are written out, so that a batch of them fuses into one loop."""
-    if not 0 < len(B) <= _TINY // 2 or namespace(A, B) is np:
+    if not 0 < len(B) <= _TINY // 2 or type(A) is type(B) is np.ndarray:
         return A @ B
     return functools.reduce(jnp.add, (A[:, k, None] * B[k] for k in range(len(B))))
 

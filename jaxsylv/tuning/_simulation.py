@@ -17,7 +17,7 @@ import scipy.linalg
 from jaxtyping import Array, Float, Int
 
 from jaxsylv.core import call_host, epsilon
-from jaxsylv.systems import Matrices, Signals, observability
+from jaxsylv.systems import Matrices, Signals, forced_response, observability
 
 _lent: dict[int, list[Signals]] = {}
 _tickets = itertools.count()
@@ -52,27 +52,21 @@ def measure_simulation_error(model: Matrices, u: np.ndarray, y: np.ndarray) -> t
     """
     A, B, C, D = model
     samples, outputs = y.shape
-    drive = np.vstack([np.zeros(len(A)), u[:-1] @ B.T])
-    unexplained = y - _run_recursion(A, drive) @ C.T - u @ D.T
+    unexplained = y - _find_states(A, B, u) @ C.T - u @ D.T
     constants = np.broadcast_to(np.eye(outputs), (samples, outputs, outputs))
     basis = np.dstack([observability(A, C, samples), constants]).reshape(y.size, -1)
     start = scipy.linalg.lstsq(basis, unexplained.ravel(), cond=1e-12, lapack_driver="gelsy", check_finite=False)[0]
     error = unexplained - (basis @ start).reshape(y.shape)
 
-    drive[0] = start[: len(A)]
-    x, slope = _run_recursion(A, drive), -2 * error
-    costate = _run_recursion(A.T, slope[::-1] @ C)[::-1]
-    gradient = Matrices(costate[1:].T @ x[:-1], costate[1:].T @ u[:-1], slope.T @ x, slope.T @ u)
+    x, slope = _find_states(A, B, u, start[: len(A)]), -2 * error
+    next_costate = _find_states(A.T, C.T, slope[::-1])[::-1]
+    gradient = Matrices(next_costate.T @ x, next_costate.T @ u, slope.T @ x, slope.T @ u)
     return float(np.sum(error**2)), gradient
 
 
-def _run_recursion(A: np.ndarray, drive: np.ndarray) -> np.ndarray:
-    """`x(k) = A x(k−1) + drive(k)` from rest. Each pass doubles the number of past samples that are summed."""
-    x, reach = drive.copy(), 1
-    while reach < len(x) and np.abs(A).max() > 1e-20:
-        x[reach:] += x[:-reach] @ A.T
-        A, reach = A @ A, 2 * reach
-    return x
+def _find_states(A: np.ndarray, B: np.ndarray, drive: np.ndarray, start: Any = None) -> np.ndarray:
+    """`x(k+1) = A x(k) + B drive(k)`, a row for each sample of `drive`."""
+    return forced_response(A, B, np.eye(len(A)), drive.T[None], start)[0].T
 
 
 def _measure_lent(model: Matrices, ticket: np.ndarray) -> tuple[Any, Matrices]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsylv.core import held_fixed, namespace
-from jaxsylv.linalg import Matrix, is_stable, lq_gain, solve, solve_riccati, symmetric, triangle
+from jaxsylv.linalg import Matrix, is_stable, lq_gain, solve, solve_riccati, solve_stein, symmetric, triangle
 from jaxsylv.systems import Matrices
 
 from .._poles import Spectrum
@@ -80,7 +80,7 @@ def build_full(plant: Matrices, noise: Matrix, goal: Goal) -> Estimator:
     L, met, rounding = _find_gain(A, C, noise, goal)
     identity, F = xp.eye(size, dtype=A.dtype), A - L @ C
     mix, R = xp.hstack([identity, -L]), noise[size:, size:]
-    P = solve_riccati(F.T, 0 * C.T, symmetric(mix @ noise @ mix.T), R)  # With no input, this is Stein's equation.
+    P = solve_stein(F.T, symmetric(mix @ noise @ mix.T))
     update = solve(C @ P @ C.T + R, C @ P).T
     return Estimator(_assemble(plant, F, L, identity, identity - update @ C, update), identity, met, rounding)
 

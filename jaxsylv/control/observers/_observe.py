@@ -22,7 +22,7 @@ from jaxsylv.core import (
 )
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress, growth_floor
 from jaxsylv.linalg import Matrix, settle, solve
-from jaxsylv.systems import Matrices, StateSpace, unchecked_system
+from jaxsylv.systems import Matrices, StateSpace, forced_response, unchecked_system
 
 from .._modes import EXACT_POWER, SAFETY, Fit, find_unobservable, fit_states, is_rough, name_mode
 from .._poles import Spectrum, check_poles
@@ -228,19 +228,10 @@ def _score(trial: Observer, record: Record, cut: int, floor: Array) -> Array:
     xp, x, system = namespace(trial, record), record.x[: record.samples], trial.observer
     given = xp.hstack([record.u, record.y]) - trial.origin
     start = trial.tracked @ x[0] - trial.resting
-    errors = x - trial.bias - _simulate(Matrices(system.A, system.B, system.C, system.D), given, start)
+    of_state = forced_response(system.A, system.B, system.C, given.T[None], start)[0].T if system.order else 0
+    errors = x - trial.bias - of_state - given @ system.D.T
     weights = 1 / xp.maximum(xp.max(abs(x) / floor[record.u.shape[1] :][: x.shape[1]], axis=1), 1)
     return xp.sum((errors * weights[:, None])[cut:] ** 2, axis=0)
-
-
-def _simulate(system: Matrices, inputs: Matrix, start: Array) -> Matrix:
-    """A stable system's outputs, by doubling: as many products as the length has binary digits, and no scan."""
-    xp, power, shift = namespace(system, inputs), system.A, 1
-    states = xp.vstack([start[None], inputs[:-1] @ system.B.T])
-    while shift < len(states):
-        states = states + xp.pad(states[:-shift] @ power.T, ((shift, 0), (0, 0)))
-        power, shift = power @ power, 2 * shift
-    return states @ system.C.T + inputs @ system.D.T
 
 
 def _find_caveats(result: Observer, records: tuple[Record, ...]) -> tuple[str, ...]:

@@ -113,10 +113,13 @@ def regulate_directly(
     screen: bool = True,
     throw: bool = True,
     search: LagSearch | None = None,
+    measured: tuple[int, ...] = (),
 ) -> Regulator:
     """`regulate` by Algorithm 2, or by state feedback. `search` is what `examine_record` found, if it was asked."""
     records, exo = check_problem(record, S)
     first = records[0]
+    if measured:
+        raise InputError("Measured inputs need a design on an estimate. Leave out the states, lag and noise_bound.")
     inputs, errors, states = len(first.input_names), len(first.output_names), len(first.state_names)
     settings = check_settings(
         first.u.dtype, states or errors, inputs, decay, state_weight, input_weight, method, noise_bound

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxsylv.core import Status, choose, epsilon, first_failure, held_fixed, namespace, portable, replace
 from jaxsylv.data import Compressed
-from jaxsylv.linalg import Matrix, solve_each
+from jaxsylv.linalg import Matrix, resolvent, solve_each
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices, unchecked_system
 
@@ -171,13 +171,10 @@ def _extend_block(block: Block, recipe: StateDefinition) -> Block:
 def _resonates(system: Matrices, frequencies: Array) -> Array:
     """Whether the gain of this stable system loses rank at one of the frequencies."""
     xp, (A, B, C, D) = namespace(system), held_fixed(system)
-
-    def solve_all(matrices: Any, right: Matrix) -> Any:
-        return solve_each(matrices, xp.broadcast_to(right, (len(frequencies), *right.shape)))
-
-    states = solve_all(frequencies[:, None, None] * xp.eye(len(A), dtype=A.dtype) - A, B)
+    states = resolvent(A, B, frequencies)
     gains = (C @ states + D) / xp.sum(abs(C) @ abs(states) + abs(D) + epsilon(A), axis=2, keepdims=True)
-    inverses = solve_all(gains @ gains.conj().swapaxes(1, 2), xp.eye(len(C), dtype=A.dtype))
+    squares = gains @ gains.conj().mT
+    inverses = solve_each(squares, xp.broadcast_to(xp.eye(len(C), dtype=A.dtype), squares.shape))
     return ~(abs(inverses).max() < epsilon(A) ** -0.85)
 
 

@@ -15,7 +15,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxsylv.core import complex_type, epsilon, is_traced, kernel, name_units, on_device, one_thread
-from jaxsylv.linalg import is_stable, map_points, solve
+from jaxsylv.linalg import is_stable, resolvent, solve
 from jaxsylv.systems import Matrices, StateSpace
 
 from .._modes import locate_poles
@@ -213,11 +213,8 @@ def _measure_on_device(plant: Matrices, controller: Matrices, measures: str, dt:
         return jax.vmap(lambda *each: _measure_on_device(*each, measures, dt))(plant, controller)
     A, B, C, D = _close(plant, controller, measures, jnp)
 
-    def at(z: Array) -> Array:
-        return C @ solve(z * jnp.eye(len(A), dtype=A.dtype) - A, B) + D
-
     def complementary(angles: Array) -> Array:
-        return map_points(at, A.size, jnp.exp(1j * angles).astype(complex_type(A.dtype)))
+        return C @ resolvent(A, B, jnp.exp(1j * angles).astype(complex_type(A.dtype))) + D
 
     return _read_margins(complementary, dt, len(A), locate_poles(A), is_stable(A), A.dtype, jnp)
 

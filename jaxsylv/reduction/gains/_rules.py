@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsylv.core import epsilon, namespace
-from jaxsylv.linalg import Matrix, factorise, solve, solve_small_sylvester
+from jaxsylv.linalg import Matrix, factorise, resolvent, solve, solve_small_sylvester
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices
 
@@ -49,7 +49,7 @@ def two_sided_gain(
         for chain, point, direction in zip(structure.chains, points, directions, strict=True):
             column = B @ direction
             for _ in range(chain.length):
-                column = solve(point * xp.eye(len(A), dtype=A.dtype) - A, column)
+                column = resolvent(A, column[:, None], point[None])[0, :, 0]
                 columns.append(column)
         return structure.real_columns(xp.column_stack(columns), xp)
 

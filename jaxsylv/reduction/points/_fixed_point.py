@@ -3,19 +3,13 @@
 import numpy as np
 import scipy.linalg
 
-from jaxsylv.systems import Matrices, balance, gramian_factor, h2_distance, stabilised
+from jaxsylv.linalg import gramian_factor, sum_series
+from jaxsylv.systems import Matrices, balance, h2_distance, stabilised
 
 
 def _cross_gramian(A: np.ndarray, B: np.ndarray, F: np.ndarray, G: np.ndarray) -> np.ndarray:
     """`Σ Aᵏ B Gᵀ Fᵀᵏ`. It solves the Sylvester equation for `S = F⁻ᵀ`, without inverting a pole near zero."""
-    total = B @ G.T
-    for _ in range(45):
-        later = A @ total @ F.T
-        if not np.linalg.norm(later) > 1e-17 * np.linalg.norm(total):
-            break
-        total, A, F = total + later, A @ A, F @ F
-        A[np.abs(A) < 1e-100] = 0
-    return total
+    return sum_series(A, B @ G.T, F)
 
 
 def interpolant(target: Matrices, model: Matrices) -> Matrices:

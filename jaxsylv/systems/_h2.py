@@ -1,0 +1,63 @@
+"""The H2 distance between two systems, concrete or traced."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsylv.core import InputError, held_fixed, hot_kernel, is_traced, known
+from jaxsylv.linalg import gramian_factor, is_stable, solve_stein
+
+from ._algebra import h2_distance, triangular
+from ._statespace import Matrices, StateSpace
+
+
+def h2_error(model: StateSpace, reference: StateSpace) -> float | Float[Array, ""]:
+    """`‖reference − model‖ / ‖reference‖` in the H2 norm; infinity for an unstable model.
+
+    It works under `jit`, `vmap` and `grad`, so it can be an objective of `tune`. A traced reference cannot be checked,
+    and gives NaN if it is unstable.
+    """
+    if model.D.shape != reference.D.shape or not np.isclose(model.dt, reference.dt, rtol=1e-6, atol=0):
+        raise InputError("The two systems differ in inputs, outputs or dt, so they cannot be compared.")
+    if known(reference) is not None and Matrices.of(known(reference)).radius >= 1:
+        raise InputError("The reference is unstable, so it has no H2 norm. Compare frequency responses instead.")
+    both = [_prepare(each) for each in (reference, model)]
+    if not is_traced(both):
+        return h2_distance(*both)
+    dtype = jnp.result_type(model.A, reference.A)
+    return _measure_traced(*(Matrices(*(matrix.astype(dtype) for matrix in each)) for each in both))
+
+
+def _prepare(system: StateSpace) -> Matrices:
+    """The matrices, in Schur form if they are concrete and finite."""
+    if is_traced(system):
+        return Matrices(system.A, system.B, system.C, system.D)
+    matrices = Matrices.of(system)
+    return triangular(matrices) if np.isfinite(matrices.A).all() else matrices
+
+
+@hot_kernel
+def _measure_traced(reference: Matrices, model: Matrices) -> Float[Array, ""]:
+    stable, apart = is_stable(model.A), jnp.zeros((len(reference.A), len(model.A)), model.A.dtype)
+    difference = Matrices(
+        jnp.block([[reference.A, apart], [apart.T, jnp.where(stable, model.A, 0)]]),
+        jnp.vstack([reference.B, model.B]),
+        jnp.hstack([reference.C, -model.C]),
+        reference.D - model.D,
+    )
+    ratio = _measure_energy(difference) / _measure_energy(reference)
+    error = jnp.where(ratio == 0, 0, jnp.sqrt(jnp.where(ratio == 0, 1, ratio)))
+    return jnp.where(stable, error, np.inf)
+
+
+def _measure_energy(system: Matrices) -> Float[Array, ""]:
+    """The squared H2 norm.
+
+    The Gramian gives the derivative. The value comes from the Gramian's factor, because the difference of two close
+    systems would lose half its digits in the Gramian itself.
+    """
+    A, B, C, D = system
+    smooth = jnp.sum((C @ solve_stein(A.T, B @ B.T)) * C)
+    precise = jnp.sum((held_fixed(C) @ gramian_factor(A, B)) ** 2)
+    return precise + (smooth - lax.stop_gradient(smooth)) + jnp.sum(D**2)
