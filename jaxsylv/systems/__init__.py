@@ -12,12 +12,13 @@ from ._algebra import (
     triangular,
 )
 from ._connect import add_delay, close_loop, delay_line, remove_delay, static_system
+from ._continuous import from_disc, hold_inputs, to_disc
 from ._convert import hold
 from ._deploy import SIGN_CONVENTION, Deployment, deploy, find_system
 from ._filtering import forced_response, free_response
 from ._frequency import frequency_grid, resolve
 from ._simulation import Signals, best_simulation, measure_spread, simulation_errors
-from ._statespace import Matrices, StateSpace, channel_names, unchecked_system
+from ._statespace import Matrices, StateSpace, as_sample_time, channel_names, points_at, require_sampled, unchecked_system
 
 __all__ = [
     "SIGN_CONVENTION",
@@ -26,7 +27,13 @@ __all__ = [
     "Signals",
     "StateSpace",
     "add_delay",
+    "as_sample_time",
     "balance",
+    "from_disc",
+    "hold_inputs",
+    "points_at",
+    "require_sampled",
+    "to_disc",
     "best_simulation",
     "channel_names",
     "close_loop",
