@@ -2,9 +2,7 @@
 
 from ._algebra import (
     balance,
-    gramian_factor,
     h2_distance,
-    h2_error,
     h2_norm,
     observability,
     split,
@@ -17,8 +15,17 @@ from ._convert import hold
 from ._deploy import SIGN_CONVENTION, Deployment, deploy, find_system
 from ._filtering import forced_response, free_response
 from ._frequency import frequency_grid, resolve
+from ._h2 import h2_error
 from ._simulation import Signals, best_simulation, measure_spread, simulation_errors
-from ._statespace import Matrices, StateSpace, as_sample_time, channel_names, points_at, require_sampled, unchecked_system
+from ._statespace import (
+    Matrices,
+    StateSpace,
+    as_sample_time,
+    channel_names,
+    points_at,
+    require_sampled,
+    unchecked_system,
+)
 
 __all__ = [
     "SIGN_CONVENTION",
@@ -29,11 +36,6 @@ __all__ = [
     "add_delay",
     "as_sample_time",
     "balance",
-    "from_disc",
-    "hold_inputs",
-    "points_at",
-    "require_sampled",
-    "to_disc",
     "best_simulation",
     "channel_names",
     "close_loop",
@@ -43,19 +45,23 @@ __all__ = [
     "forced_response",
     "free_response",
     "frequency_grid",
-    "gramian_factor",
+    "from_disc",
     "h2_distance",
     "h2_error",
     "h2_norm",
     "hold",
+    "hold_inputs",
     "measure_spread",
     "observability",
+    "points_at",
     "remove_delay",
+    "require_sampled",
     "resolve",
     "simulation_errors",
     "split",
     "stabilised",
     "static_system",
+    "to_disc",
     "triangular",
     "unchecked_system",
 ]

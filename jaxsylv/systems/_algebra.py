@@ -3,30 +3,15 @@
 import numpy as np
 import scipy.linalg
 
-from jaxsylv.core import InputError
-from jaxsylv.linalg import host_triangle
+from jaxsylv.linalg import gramian_factor
 
-from ._statespace import Matrices, StateSpace
+from ._statespace import Matrices
 
 
 def triangular(system: Matrices) -> Matrices:
     """The system in real Schur form, where repeated squaring cannot move the poles."""
     A, basis = scipy.linalg.schur(system.A)
     return Matrices(A, basis.T @ system.B, system.C @ basis, system.D)
-
-
-def gramian_factor(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-    """`Z` with `Z Zᵀ = Σ Aᵏ B Bᵀ Aᵀᵏ`, for stable `A`. Unlike the sum itself, it keeps all the digits."""
-    for _ in range(45):
-        later = A @ B
-        if np.linalg.norm(later) <= 1e-17 * np.linalg.norm(B):
-            break
-        B = np.hstack([B, later])
-        if B.shape[1] > len(A):
-            B = host_triangle(B.T).T
-        A = A @ A
-        A[np.abs(A) < 1e-100] = 0  # Denormal numbers are very slow.
-    return B
 
 
 def h2_norm(system: Matrices) -> float:
@@ -91,12 +76,3 @@ def h2_distance(reference: Matrices, model: Matrices) -> float:
     if model.radius >= 1:
         return np.inf
     return h2_norm(reference.plus(model, -1)) / max(h2_norm(reference), 1e-300)
-
-
-def h2_error(model: StateSpace, reference: StateSpace) -> float:
-    """`‖reference − model‖ / ‖reference‖` in the H2 norm; infinity for an unstable model."""
-    if model.D.shape != reference.D.shape or not np.isclose(model.dt, reference.dt, rtol=1e-6, atol=0):
-        raise InputError("The two systems differ in inputs, outputs or dt, so they cannot be compared.")
-    if Matrices.of(reference).radius >= 1:
-        raise InputError("The reference is unstable, so it has no H2 norm. Compare frequency responses instead.")
-    return h2_distance(triangular(Matrices.of(reference)), triangular(Matrices.of(model)))

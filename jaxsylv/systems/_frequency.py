@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
-from jaxsylv.core import namespace
-from jaxsylv.linalg import AnyArray, Matrix, map_points, solve, solve_each
+from jaxsylv.linalg import AnyArray, Matrix, resolvent
 
 _DEFAULT_POLES = 1 - np.logspace(-0.5, -3.5, 7)
 
@@ -42,12 +40,4 @@ def frequency_grid(
 
 def resolve(A: Matrix, rows: Matrix, nodes: Complex[AnyArray, " nodes"]) -> Complex[AnyArray, "nodes rows states"]:
     """`rows (zI − A)⁻¹` at each node."""
-    if namespace(A, rows, nodes) is np:
-        pieces = np.array_split(nodes, -(-len(nodes) * A.size // 2**20))
-        return np.concatenate([_resolve_on_host(A, rows, some) for some in pieces if len(some)])
-    return map_points(lambda z: solve(z * jnp.eye(len(A), dtype=A.dtype) - A.T, rows.T).T, A.size, nodes)
-
-
-def _resolve_on_host(A: Matrix, rows: Matrix, nodes: Any) -> Any:
-    shifted = nodes[:, None, None] * np.eye(len(A), dtype=A.dtype) - A.T
-    return solve_each(shifted, np.broadcast_to(rows.T, (len(nodes), *rows.T.shape))).mT
+    return resolvent(A.T, rows.T, nodes).mT

@@ -28,7 +28,7 @@ from jaxsylv.core import (
     on_host,
     with_jax_arrays,
 )
-from jaxsylv.linalg import map_points, solve
+from jaxsylv.linalg import resolvent
 
 from . import _continuous, _convert
 
@@ -262,10 +262,7 @@ def _simulate(A: Array, B: Array, C: Array, D: Array, u: Array, x0: Array) -> tu
 
 @kernel
 def _transfer(A: Array, B: Array, C: Array, D: Array, points: Array) -> Array:
-    def at(z: Array) -> Array:
-        return C @ solve(z * jnp.eye(len(A), dtype=A.dtype) - A, B.astype(z.dtype)) + D
-
-    return map_points(at, A.size, points)
+    return C @ resolvent(A, B, points) + D
 
 
 class Matrices(NamedTuple):
@@ -309,9 +306,8 @@ class Matrices(NamedTuple):
 
     def transfer(self, points: Any) -> np.ndarray:
         """`W(z)` at each point."""
-        points, identity = np.asarray(points)[:, None, None], np.eye(len(self.A))
-        some = np.array_split(points, -(-points.size * max(self.A.size, 1) // 2**21) or 1)
-        return np.concatenate([self.C @ np.linalg.solve(z * identity - self.A, self.B) + self.D for z in some])
+        A, B, C, D = map(np.asarray, self)
+        return C @ resolvent(A, B, np.asarray(points)) + D
 
     @property
     def radius(self) -> float:
