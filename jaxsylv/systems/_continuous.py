@@ -56,7 +56,7 @@ def hold_inputs(system: Arrays, dt: float, dead_time: float = 0.0) -> Arrays:
 def to_disc(system: Arrays, pivot: Any) -> Arrays:
     """One system under `s = pivot (z − 1) / (z + 1)`, which keeps stability. With `pivot = 2 / dt` it is Tustin's."""
     A, B, C, D = system
-    identity = np.eye(len(A), dtype=A.dtype)
+    identity = namespace(system).eye(len(A), dtype=A.dtype)
     inverse = solve(identity - A / pivot, identity) if len(A) else identity
     return 2 * inverse - identity, 2 * inverse @ B / pivot, C @ inverse, D + C @ inverse @ B / pivot
 
@@ -64,7 +64,7 @@ def to_disc(system: Arrays, pivot: Any) -> Arrays:
 def from_disc(system: Arrays, pivot: Any) -> Arrays:
     """The inverse of `to_disc`."""
     A, B, C, D = system
-    identity = np.eye(len(A), dtype=A.dtype)
+    identity = namespace(system).eye(len(A), dtype=A.dtype)
     inverse = solve(identity + A, identity) if len(A) else identity
     return pivot * (identity - 2 * inverse), pivot * inverse @ B, 2 * C @ inverse, D - C @ inverse @ B
 

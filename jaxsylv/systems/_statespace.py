@@ -161,7 +161,7 @@ class StateSpace(eqx.Module):
             raise InputError(f"This system is already sampled, at dt={self.dt:g}. Only a continuous one can be.")
         dt, matrices = as_positive(dt, "dt"), (self.A, self.B, self.C, self.D)
         matrices = matrices if is_traced(matrices) else on_host(matrices)
-        if is_traced(self.dead_time) or np.ndim(self.dead_time):
+        if self.dead_time is not None and (is_traced(self.dead_time) or self.dead_time.ndim):
             raise InputError("The dead time sets the length of the delay line, so it cannot be traced, or a batch.")
         if as_choice(method, "method", ("zoh", "tustin")) == "zoh":
             matrices = _continuous.hold_inputs(matrices, dt, 0.0 if self.dead_time is None else float(self.dead_time))

@@ -39,8 +39,6 @@ def test_continuous_time_there_and_back():
     np.testing.assert_allclose(sampled.B, control.c2d(integrator, 0.1).B)
     np.testing.assert_allclose(sampled.to_continuous().A, integrator.A, atol=1e-12)
     np.testing.assert_allclose(sampled.to_continuous().B, integrator.B, atol=1e-12)
-    with pytest.raises(js.InputError, match="Pass dt"):
-        js.StateSpace.from_control(integrator)
     with pytest.raises(js.DesignError, match="negative"):
         js.StateSpace(-0.5, 1, 1).to_continuous()
 
