@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsylv.core import MAX_CHANNELS, NO_DT, InputError, as_positive, as_real, is_traced, on_device, replace
+from jaxsylv.core import MAX_CHANNELS, NO_DT, InputError, as_positive, as_real, is_traced, known, on_device, replace
 from jaxsylv.systems import channel_names
 
 
@@ -16,10 +16,12 @@ class Record(eqx.Module):
 
     Args:
         u: Inputs.
-        y: Outputs, with as many rows as `u`. For a regulator, the errors.
+        y: Outputs, with as many rows as `u`. For a regulator, the errors. NaN is a missing reading.
         x: States, with as many rows as `u`, or one more. At least one of `y` and `x` is needed.
         dt: The sample time in seconds. Without it, time is counted in samples.
         input_names, output_names, state_names: Taken from pandas values when left out.
+        input_before: For a log that starts at a move: the input under which the plant was at rest until the first
+            row. One number, or one for each input.
         dt_source: Where `dt` came from, in words.
     """
 
@@ -30,6 +32,7 @@ class Record(eqx.Module):
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
     state_names: tuple[str, ...] = eqx.field(static=True)
+    input_before: Float[Array, " inputs"] | None
 
     def __init__(
         self,
@@ -42,6 +45,7 @@ class Record(eqx.Module):
         output_names: Sequence[str] | None = None,
         state_names: Sequence[str] | None = None,
         dt_source: str | None = None,
+        input_before: Any = None,
     ) -> None:
         if u is None or (y is None and x is None):
             raise InputError("A record needs inputs u, and outputs y or states x (or both).")
@@ -49,12 +53,13 @@ class Record(eqx.Module):
         signals = {"u": as_signal(u, "u")}
         samples = len(signals["u"])
         if y is not None:
-            signals["y"] = as_signal(y, "y", (samples,))
+            signals["y"] = as_signal(y, "y", (samples,), may_miss=True)
         if x is not None:
             signals["x"] = as_signal(x, "x", (samples, samples + 1))
         dtype = np.result_type(*(signal.dtype for signal in signals.values()))
         arrays = {name: on_device(signal.astype(dtype)) for name, signal in signals.items()}
         self.u, self.y, self.x = arrays["u"], arrays.get("y"), arrays.get("x")
+        self.input_before = None if input_before is None else _check_before(input_before, self.u)
         self.dt = as_positive(dt, "dt")
         self.input_names, self.output_names, self.state_names = (
             channel_names(_labels(given[stem]) if names is None else names, signals[stem].shape[1], stem)
@@ -90,6 +95,7 @@ class Record(eqx.Module):
             return signal[start:stop] if is_traced(signal) else on_device(np.asarray(signal)[start:stop])
 
         window = replace(self, u=cut(self.u, stop), y=cut(self.y, stop), x=cut(self.x, stop + 1))
+        window = replace(window, input_before=None) if start else window
         window._note_source(self.dt_source)
         return window
 
@@ -103,8 +109,11 @@ class Record(eqx.Module):
 Records = Record | Sequence[Record]
 
 
-def as_signal(value: Any, name: str, lengths: tuple[int, ...] = ()) -> Any:
-    """`value` as a finite `(time, channels)` array, of one of the `lengths` that go with the input."""
+def as_signal(value: Any, name: str, lengths: tuple[int, ...] = (), may_miss: bool = False) -> Any:
+    """`value` as a `(time, channels)` array, of one of the `lengths` that go with the input.
+
+    It must be finite, but for NaN if it `may_miss` readings.
+    """
     signal = as_real(value, name)
     if signal.ndim not in (1, 2) or not signal.size:
         raise InputError(
@@ -125,13 +134,28 @@ def as_signal(value: Any, name: str, lengths: tuple[int, ...] = ()) -> Any:
         )
     if channels > MAX_CHANNELS:
         raise InputError(f"{name} has {channels:,} channels, over the limit of {MAX_CHANNELS:,}. Select fewer.")
-    if not is_traced(signal) and not np.isfinite(signal).all():
-        row, channel = np.argwhere(~np.isfinite(signal))[0]
+    if not is_traced(signal):
+        _check_values(signal, name, may_miss)
+    return signal
+
+
+def _check_values(signal: np.ndarray, name: str, may_miss: bool) -> None:
+    bad = np.isinf(signal) if may_miss else ~np.isfinite(signal)
+    if bad.any():
+        row, channel = np.argwhere(bad)[0]
         raise InputError(
             f"{name} holds {'NaN' if np.isnan(signal[row, channel]) else 'infinity'} at row {row}, channel {channel} "
             "(counting from 0). Repair the value, or split the record there and pass the parts as a list."
         )
-    return signal
+    if may_miss and (empty := np.flatnonzero(np.isnan(signal).all(axis=0))).size:
+        raise InputError(f"Channel {empty[0]} of {name} (counting from 0) holds nothing but NaN. Leave it out.")
+
+
+def _check_before(value: Any, u: Any) -> Any:
+    levels, inputs = as_real(value, "input_before", u.dtype).reshape(-1), u.shape[1]
+    if len(levels) not in (1, inputs) or not (is_traced(levels) or np.isfinite(levels).all()):
+        raise InputError(f"input_before must be one finite number, or one for each of the {inputs} inputs.")
+    return on_device(levels * np.ones(inputs, u.dtype))
 
 
 def _labels(value: Any) -> list[str] | None:
@@ -141,8 +165,17 @@ def _labels(value: Any) -> list[str] | None:
     return labels if all(isinstance(label, str) for label in labels) else None
 
 
-def as_records(record: Any) -> tuple[Record, ...]:
-    """A record, or a list of them, as a tuple of experiments on the same plant."""
+def find_missing(record: Record) -> np.ndarray | None:
+    """Which readings of the outputs are missing, if any are known to be."""
+    y = known(record.y)
+    return np.isnan(y) if y is not None and np.isnan(y).any() else None
+
+
+def as_records(record: Any, caller: str | None = None) -> tuple[Record, ...]:
+    """A record, or a list of them, as a tuple of experiments on the same plant.
+
+    A public function that cannot use missing readings gives its name as `caller`, and they are refused.
+    """
     records = tuple(record) if isinstance(record, list | tuple) else (record,)
     if not records or not all(isinstance(each, Record) for each in records):
         raise InputError("Expected a Record or a non-empty list of them. Build one with Record(u=..., y=...).")
@@ -154,6 +187,13 @@ def as_records(record: Any) -> tuple[Record, ...]:
     for index, each in enumerate(records):
         if each.u.ndim != 2:
             raise InputError("This record is a batch. Map over it with jax.vmap, or pass a list of records.")
+        if caller and (missing := find_missing(each)) is not None:
+            row, channel = np.argwhere(missing)[0]
+            raise InputError(
+                f"{caller} cannot use missing readings, and {each.output_names[channel]!r} is NaN at row {row} "
+                "(counting from 0). Split the record there and pass the parts as a list. reduce and regulate take "
+                "such a record of inputs and outputs as it is."
+            )
         if channels(each) != channels(first):
             raise InputError(
                 f"Record {index} has {channels(each)} (inputs, outputs, states), but record 0 has {channels(first)}. "

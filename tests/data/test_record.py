@@ -21,10 +21,10 @@ def test_lists_jax_and_pandas_are_accepted_and_copied():
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"y": np.where(np.arange(20).reshape(10, 2) == 7, np.nan, 0)}, "NaN at row 3, channel 1"),
+        ({"x": np.where(np.arange(20).reshape(10, 2) == 7, np.nan, 0)}, "NaN at row 3, channel 1"),
         ({"y": np.r_[np.zeros(9), np.inf]}, "infinity at row 9, channel 0"),
-        ({"y": pd.Series([1, None] * 5, dtype="Int64")}, "NaN at row 1"),
-        ({"y": np.ma.masked_equal(np.arange(10), 4)}, "NaN at row 4"),
+        ({"x": pd.Series([1, None] * 5, dtype="Int64")}, "NaN at row 1"),
+        ({"x": np.ma.masked_equal(np.arange(10), 4)}, "NaN at row 4"),
         ({"y": np.zeros(9)}, "u has 10 samples and y has 9"),
         ({"y": np.zeros((2, 10))}, "transposed"),
         ({"u": np.zeros((2, 10)), "y": np.zeros((2, 10))}, "transposed"),
@@ -32,6 +32,8 @@ def test_lists_jax_and_pandas_are_accepted_and_copied():
         ({"y": np.zeros(10, complex)}, "complex"),
         ({"y": ["a"] * 10}, "not numbers"),
         ({"y": np.zeros(10), "dt": 0}, "dt must be"),
+        ({"y": np.full(10, np.nan)}, "nothing but NaN"),
+        ({"y": np.zeros(10), "input_before": [1, 2]}, "input_before"),
         ({}, "needs inputs u, and outputs"),
     ],
 )
