@@ -23,21 +23,28 @@ from ._factorise import (
     solve_upper,
     triangle,
 )
+from ._least_squares import Descent, Quadratic, adapt_damping, damp, differentiate_optimum, minimise
 from ._resolvent import map_points, resolvent
 from ._stein import gramian_factor, is_stable, settle, solve_stein, solve_stein_pair, sum_series, symmetric
 
 __all__ = [
     "AnyArray",
+    "Descent",
     "Matrix",
+    "Quadratic",
+    "adapt_damping",
     "cholesky",
     "column_norms",
     "condense",
+    "damp",
+    "differentiate_optimum",
     "factorise",
     "gramian_factor",
     "host_triangle",
     "is_stable",
     "lq_gain",
     "map_points",
+    "minimise",
     "only_if",
     "power_of_two",
     "resolvent",
