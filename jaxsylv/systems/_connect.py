@@ -95,20 +95,33 @@ def static_system(gain: Matrix, dt: float, inputs: Sequence[str] | None, outputs
     return StateSpace(*empty, gain, dt, input_names=inputs, output_names=outputs)
 
 
-def delay_line(delay: Sequence[int], dtype: Any) -> Matrices:
-    """The system that delays each channel by so many samples. Its states are each channel's past, newest first."""
-    channel = np.repeat(np.arange(len(delay)), delay)
-    same = channel[:, None] == np.arange(len(delay))
-    newest, oldest = np.diff(channel, prepend=-1) > 0, np.diff(channel, append=len(delay)) > 0
-    A, D = np.eye(len(channel), k=-1) * ~newest[:, None], np.diag(np.equal(delay, 0))
-    return Matrices(*(each.astype(dtype) for each in (A, same & newest[:, None], same.T & oldest, D)))
+def count_line(delay: Sequence[int], sources: Sequence[int]) -> list[int]:
+    """The length of each input's delay line: the longest dead time among its copies."""
+    pairs = list(zip(delay, sources, strict=True))
+    return [max(late for late, source in pairs if source == each) for each in sorted(set(sources))]
 
 
-def add_delay(system: Matrices, delay: Sequence[int]) -> Matrices:
-    """`system`, or a batch, behind a delay line on its inputs. The line's states come last."""
-    if not any(delay):
+def delay_line(delay: Sequence[int], dtype: Any, sources: Sequence[int] | None = None) -> Matrices:
+    """The system whose outputs are copies of its inputs `sources` (by default, of each in turn), so many samples late.
+
+    Its states are each input's past, newest first.
+    """
+    sources = range(len(delay)) if sources is None else sources
+    lengths = count_line(delay, sources)
+    channel = np.repeat(np.arange(len(lengths)), lengths)
+    age = np.concatenate([np.arange(1, each + 1) for each in lengths])
+    inputs, source, late = np.arange(len(lengths)), np.array(sources)[:, None], np.array(delay)[:, None]
+    A = np.eye(len(age), k=-1, dtype=dtype) * (age > 1)[:, None]
+    B = (channel[:, None] == inputs) & (age == 1)[:, None]
+    C, D = (channel == source) & (age == late), (inputs == source) & (late == 0)
+    return Matrices(A, *(each.astype(dtype) for each in (B, C, D)))
+
+
+def add_delay(system: Matrices, delay: Sequence[int], sources: Sequence[int] | None = None) -> Matrices:
+    """`system`, or a batch, behind a `delay_line`. The line's states come last."""
+    if not any(delay) and (sources is None or list(sources) == list(range(len(sources)))):
         return system
-    xp, (A, B, C, D), line = namespace(system), system, delay_line(delay, system.A.dtype)
+    xp, (A, B, C, D), line = namespace(system), system, delay_line(delay, system.A.dtype, sources)
     below = np.pad(line.A, ((0, 0), (A.shape[-1], 0))), line.B
     above = xp.concatenate([A, B @ line.C], axis=-1), B @ line.D
     whole_A, whole_B = (
