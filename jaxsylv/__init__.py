@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from .systems import h2_error as h2_error
     from .tuning import tune as tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _EXPORTS = {
     "core": ("DataError", "DesignError", "InputError", "JaxsylvError", "JaxsylvWarning", "Status"),
