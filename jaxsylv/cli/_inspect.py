@@ -45,9 +45,9 @@ def inspect_log(session: Session) -> None:
             }
         )
         shown = shown or [(values[:, None], [log.label(index)]) for index, values in list(columns.items())[:8]]
-        notes = list(log.warnings)
+        notes = log.list_warnings()
         if log.roles["inputs"] and (log.roles["outputs"] or log.roles["states"]) and not log.timing.question:
-            found, notes = extract_records(log, "split" if session.gaps == "error" else session.gaps)
+            found, notes = extract_records(log, "bridge" if session.gaps == "error" else session.gaps)
             records += found
         for note in notes:
             warnings.warn(note, JaxsylvWarning, stacklevel=1)
@@ -110,8 +110,7 @@ def _describe(log: Log, columns: dict[int, np.ndarray]) -> list[tuple[str, str]]
     unknown = log.timing.question or "none was found, so time is in samples. Pass --time or --dt."
     rows.append(("dt", f"{log.timing.dt:g} s, from {log.timing.origin}" if log.timing.dt else in_options(unknown)))
     more = f"; and {len(faults) - 8} more" if len(faults) > 8 else ""
-    remedy = ". The other commands need --gaps split or --gaps resample."
-    return [*rows, ("gaps", "; ".join(faults[:8]) + more + remedy if faults else "none")]
+    return [*rows, ("gaps", "; ".join(faults[:8]) + more if faults else "none")]
 
 
 def _analyse(records: list[Record], rows: list[tuple[str, str]], summary: dict[str, Any]) -> Any:

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ class Log:
     Attributes:
         values: The chosen columns, by index.
         asked: Whether the user named the time column.
+        mended: Sentences on what has been done about its clock so far.
     """
 
     table: Table
@@ -31,6 +32,7 @@ class Log:
     timing: Timing
     asked: bool
     warnings: tuple[str, ...]
+    mended: tuple[str, ...] = ()
 
     @property
     def length(self) -> int:
@@ -60,6 +62,26 @@ class Log:
         """Every missing value and irregular step, in order, each with its place."""
         found = self.uneven() | self.missing()
         return [f"at {self.table.place(row)}, {found[row]}" for row in sorted(found)]
+
+    def summarise_faults(self, with_breaks: bool = False) -> str:
+        """The first few faults, and how many more there are; nothing if there are none."""
+        return _summarise([*self.faults(), *(self._list_breaks() if with_breaks else ())])
+
+    def summarise_breaks(self) -> str:
+        """The same for the messages that interrupt a serial log."""
+        return _summarise(self._list_breaks())
+
+    def _list_breaks(self) -> list[str]:
+        return [f"before {self.table.place(row)}, {words}" for row, words in self.table.breaks.items()]
+
+    def list_warnings(self, said: Sequence[str] = ()) -> list[str]:
+        """The warnings of reading it, and then a single one for its clock and what is `said` of its gaps."""
+        sentences = " ".join([*said, *self.mended])
+        return [*self.warnings, *([f"{self.table.source}: {sentences[0].lower()}{sentences[1:]}"] if sentences else [])]
+
+
+def _summarise(faults: list[str]) -> str:
+    return "; ".join(faults[:3]) + (f"; and {len(faults) - 3:,} more such faults" if len(faults) > 3 else "")
 
 
 def open_logs(
@@ -138,9 +160,9 @@ def open_log(table: Table, wanted: Mapping[str, Any], dt: float | None, decimal:
                 f"{table.source}: the lengths do not match: {table.columns[index].name!r} has "
                 f"{length} samples, and another signal {shortest}."
             )
-    remarks = [*timing.warnings, *_describe_clock(timing), *(table.columns[index].warning for index in taken)]
+    remarks = [*timing.warnings, *(table.columns[index].warning for index in taken)]
     notes = [*table.warnings, *(f"{table.source}: {each}" for each in dict.fromkeys(remarks) if each)]
-    return Log(table, roles, values, timing, time is not None, tuple(notes))
+    return Log(table, roles, values, timing, time is not None, tuple(notes), tuple(_describe_clock(timing)))
 
 
 def _choose_columns(table: Table, wanted: Mapping[str, Any]) -> dict[str, list[int]]:
@@ -172,12 +194,10 @@ def _describe_clock(timing: Timing) -> list[str]:
     clock = timing.clock
     if clock and clock.resolution:
         return [
-            f"the times are rounded to {clock.resolution:.6g} s, too coarsely to show each step. They fit an even "
+            f"The times are rounded to {clock.resolution:.6g} s, too coarsely to show each step. They fit an even "
             f"{clock.dt:.6g} s, which is taken."
         ]
     if clock and clock.jitter > 1e-3:
         step = f"{clock.dt:.6g} s step" if timing.dt else "step"
-        return [
-            f"the clock has a jitter of up to {clock.jitter:.1%} of its {step}. The samples are taken as evenly spaced."
-        ]
+        return [f"The clock has a jitter of up to {clock.jitter:.1%} of its {step}, which is evened out."]
     return []

@@ -262,7 +262,7 @@ def test_a_given_dt_is_compared_with_the_log(read):
     gappy = log({"Timestamp": 16 * (K + 5 * (K > 40))})
     assert "at 1 of them" in read(gappy, dt=0.016)[1]
     with pytest.raises(js.InputError, match="gap of 0.096 s"):
-        read(gappy, dt=0.016, time="timestamp")
+        read(gappy, dt=0.016, time="timestamp", gaps="error")
 
 
 def test_a_time_that_is_damaged_or_has_the_newest_first_is_refused(read):
@@ -275,7 +275,7 @@ def test_a_time_that_is_damaged_or_has_the_newest_first_is_refused(read):
 def test_dropped_samples_are_not_taken_for_rounding(read):
     for dropped in ([40], [10, 30, 33, 70, 75]):
         with pytest.raises(js.InputError, match="gap of 2 s"):
-            read(log({"t": K + np.searchsorted(dropped, K)}))
+            read(log({"t": K + np.searchsorted(dropped, K)}), gaps="error")
 
 
 @pytest.mark.parametrize("seed", range(20))

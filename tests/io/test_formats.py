@@ -400,6 +400,7 @@ def test_the_outside_instruments(name, inputs, outputs, dt, samples):
 )
 def test_the_outside_instruments_with_uneven_times(name, inputs, outputs, seconds):
     with pytest.raises(js.InputError, match='gaps="resample"'):
-        js.read_record(outside(f"instruments/{name}"), inputs, outputs)
-    record = js.read_record(outside(f"instruments/{name}"), inputs, outputs, gaps="resample")
-    assert record.dt * (record.samples - 1) == pytest.approx(seconds, abs=1)
+        js.read_record(outside(f"instruments/{name}"), inputs, outputs, gaps="error")
+    for gaps in ("resample", "bridge"):
+        record = js.read_record(outside(f"instruments/{name}"), inputs, outputs, gaps=gaps)
+        assert record.dt * (record.samples - 1) == pytest.approx(seconds, abs=2)

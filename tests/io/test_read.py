@@ -120,7 +120,7 @@ def test_numbers_select_columns_and_names_survive_their_code_page(read):
 )
 def test_faults_are_named(content, words, read):
     with pytest.raises(js.InputError, match=words):
-        read(content)
+        read(content, gaps="error")
 
 
 def test_jitter_is_reported_and_gaps_are_split_or_resampled_aloud(read):

@@ -15,11 +15,9 @@ from .._table import Table
 from .._words import split_words
 from ._clock import Clock, judge
 from ._readings import Candidate, Rank, Reading, agree
+from ._sampling import IRREGULAR
 from ._settings import list_stated
 from ._time_columns import list_time_columns, read_time_column
-
-# A clock with more than this share of faults, such as a PC's stamps on bursts from a serial port, tells no sample time.
-_IRREGULAR = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,16 +150,16 @@ def _drop_doubts(table: Table, signal: int, group: Sequence[Candidate]) -> list[
 def _settle(candidates: Sequence[Candidate]) -> Timing:
     """The timing from candidates that all belong to the same signals."""
     lead, *others = _put_in_order(candidates)
-    witnesses = [each.readings[0].dt for each in others if len(each.readings) == 1 and each.irregularity < _IRREGULAR]
+    witnesses = [each.readings[0].dt for each in others if len(each.readings) == 1 and each.irregularity < IRREGULAR]
     confirmed = next(filter(None, map(lead.match, witnesses)), None)
-    if lead.irregularity >= _IRREGULAR and (stated := _find_stated_average(lead, others)):
+    if lead.irregularity >= IRREGULAR and (stated := _find_stated_average(lead, others)):
         warning = f"{lead.label} is uneven, but agrees with {stated.label} on average. The rows are taken as even."
         return dataclasses.replace(_adopt(stated, stated.readings[0]), warnings=(warning,))
     if confirmed is None and len(lead.readings) > 1:
         return _ask_which_reading(lead)
     reading = confirmed or lead.readings[0]
     rivals = [
-        each for each in others if max(each.irregularity, lead.irregularity) < _IRREGULAR and not each.match(reading.dt)
+        each for each in others if max(each.irregularity, lead.irregularity) < IRREGULAR and not each.match(reading.dt)
     ]
     warnings = [lead.doubt] if lead.doubt and not confirmed else []
     for rival in rivals:
@@ -177,7 +175,7 @@ def _settle(candidates: Sequence[Candidate]) -> Timing:
 
 def _put_in_order(candidates: Sequence[Candidate]) -> list[Candidate]:
     """The leading candidate first: a steady column before an erratic one, then by rank, then the evenest."""
-    steady = any(each.rank <= Rank.TIMELIKE and each.irregularity < _IRREGULAR for each in candidates)
+    steady = any(each.rank <= Rank.TIMELIKE and each.irregularity < IRREGULAR for each in candidates)
     sure = [each.readings[0].dt for each in candidates if each.rank == Rank.STATED]
 
     def order(candidate: Candidate) -> tuple[bool, int, float, bool]:
@@ -186,7 +184,7 @@ def _put_in_order(candidates: Sequence[Candidate]) -> list[Candidate]:
         borne_out = clock is not None and any(map(candidate.match, sure))
         rank = min(candidate.rank, Rank.TIMELIKE) if borne_out else candidate.rank
         coarse = clock is not None and clock.resolution > 0
-        return steady and (candidate.irregularity >= _IRREGULAR or coarse), rank, candidate.irregularity, clock is None
+        return steady and (candidate.irregularity >= IRREGULAR or coarse), rank, candidate.irregularity, clock is None
 
     return sorted(candidates, key=order)
 
@@ -205,7 +203,7 @@ def _warn_of_gaps(lead: Candidate, others: Sequence[Candidate]) -> list[str]:
     for other in others:
         clock = other.readings[0].clock
         gaps = [words for kind, words in clock.faults.values() if kind == "gap"] if clock else []
-        if gaps and other.irregularity < _IRREGULAR:
+        if gaps and other.irregularity < IRREGULAR:
             return [f"{lead.label} is even and is used, but in {other.label} {gaps[0]}. To use that one, pass time=."]
     return []
 
