@@ -83,9 +83,8 @@ def _sampled(matrices: Arrays, own: float | bool | None, dt: float | None) -> di
     """A system's `own` sample time is a number, `True` if it is discrete with none, or else false."""
     A, B, C, D = matrices
     if not own:
-        if dt is None:
-            raise InputError("The system is in continuous time. Pass dt= to sample it with a zero-order hold.")
-        A, B = hold(A, B, as_positive(dt, "dt"))
+        A, B = hold(A, B, as_positive(dt, "dt")) if dt else (A, B)
+        dt = dt or 0.0
     elif own is not True:
         if dt is not None and not np.isclose(dt, own, rtol=1e-9, atol=0):
             raise InputError(f"The system is already sampled at dt={own}, not {dt}. Leave dt out.")

@@ -12,7 +12,7 @@ from jaxsylv.core import InputError, as_count, as_matrix, as_real, hot_kernel, i
 from jaxsylv.linalg import Matrix, solve
 
 from ._connect import settle_measures
-from ._statespace import Matrices, StateSpace
+from ._statespace import Matrices, StateSpace, require_sampled
 from ._windup import design_tracking
 
 SIGN_CONVENTION = (
@@ -136,6 +136,7 @@ def deploy(
             state bounded even if the controller is unstable, and is the same in any units.
     """
     design, system = controller, find_system(controller)
+    require_sampled(system, "Running on a plant, or as C source,")
     if system.A.ndim != 2 or not (is_traced(system) or Matrices.of(system).radius < np.inf):
         raise InputError("This controller is a batch, or holds NaN because its design failed. Deploy one that is ok.")
     (controls, measured), dtype = system.D.shape, system.A.dtype

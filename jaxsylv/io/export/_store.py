@@ -18,6 +18,8 @@ from ..formats._sources import npz_arrays
 from ._c_source import write_c
 
 FORMAT_VERSION = 1
+# Only a continuous model with a dead time takes this one, since a reader of the first would drop it in silence.
+_WITH_DEAD_TIME = 2
 
 
 def encode(result: Any, suffix: str) -> bytes:
@@ -27,6 +29,8 @@ def encode(result: Any, suffix: str) -> bytes:
     if arrays["A"].ndim != 2 or not all(np.isfinite(matrix).all() for matrix in arrays.values()):
         raise InputError("This system is a batch, or holds NaN because its design failed. Save one that is ok.")
     arrays |= {"dt": np.float64(system.dt), "format_version": np.int64(FORMAT_VERSION)}
+    if system.dead_time is not None:
+        arrays |= {"dead_time": np.asarray(system.dead_time), "format_version": np.int64(_WITH_DEAD_TIME)}
     arrays |= _annotate(result)
     names, file = {"input_names": system.input_names, "output_names": system.output_names}, io.BytesIO()
     if suffix == ".mat":
@@ -98,10 +102,10 @@ def load(path: PathLike) -> StateSpace:
                 f"{plain(path)} is not a jaxsylv model: it has no {', '.join(lacking)}. For a log, use read_record."
             )
         version = int(stored["format_version"].item())
-        if version != FORMAT_VERSION:
+        if version != (_WITH_DEAD_TIME if "dead_time" in stored else FORMAT_VERSION):
             raise InputError(
                 f"{plain(path)} has format version {version}, but this jaxsylv reads "
-                f"version {FORMAT_VERSION}. Upgrade jaxsylv."
+                f"version {FORMAT_VERSION}, and {_WITH_DEAD_TIME} for a dead time. Upgrade jaxsylv."
             )
         D = stored["D"]
         order = len(stored["A"])
@@ -109,4 +113,5 @@ def load(path: PathLike) -> StateSpace:
         names: dict[str, Any] = {
             key: [str(each) for each in stored[key]] for key in ("input_names", "output_names") if key in stored
         }
-        return StateSpace(*matrices, stored["dt"].item(), **names)
+        dead_time = stored["dead_time"].item() if version == _WITH_DEAD_TIME else None
+        return StateSpace(*matrices, stored["dt"].item(), dead_time=dead_time, **names)
