@@ -8,7 +8,7 @@ import numpy as np
 from jaxsylv.core import InputError
 
 from ._log import Log
-from .clocks._sampling import NEIGHBOURS, count_samples, hold, interpolate, place_readings
+from .clocks._sampling import IRREGULAR, NEIGHBOURS, count_samples, hold, interpolate, place_readings
 
 # An interruption of up to so many samples is always bridged.
 _BRIEF = 10
@@ -41,9 +41,10 @@ def bridge(log: Log) -> Mended:
         return pieces, ["States cannot be left missing, so nothing is bridged.", *said]
     positions = _find_positions(log)
     stretches = _keep_usable(log, _find_stretches(log, positions))
-    pieces, counted = zip(*(_fill(log, rows, positions[rows]) for rows in stretches), strict=True)
-    said = [] if all(counted) else [_say_placed_by_time(log)]
-    said += _say_filled(log, list(pieces))
+    filled = [_fill(log, rows, positions[rows]) for rows in stretches]
+    pieces = [piece for piece, _ in filled]
+    said = [] if all(counted for _, counted in filled) else [_say_placed_by_time(log)]
+    said += _say_filled(log, pieces) + _say_crowded(log)
     if len(pieces) > 1:
         place = log.table.place(pieces[1].rows[0])
         said.append(
@@ -52,7 +53,7 @@ def bridge(log: Log) -> Mended:
         )
     if dropped := log.length - sum(len(each.rows) for each in pieces):
         said.append(f"That leaves out {_count(dropped, 'row')} whose time or inputs are not known well enough.")
-    return list(pieces), [*said, *_say_unseen_moves(log, positions, list(pieces))]
+    return pieces, [*said, *_say_unseen_moves(log, positions, pieces)]
 
 
 def split(log: Log) -> Mended:
@@ -93,8 +94,10 @@ def resample(log: Log) -> Mended:
 
 def _find_positions(log: Log) -> np.ndarray:
     """The time of each row, in samples."""
-    times = log.timing.times
-    return np.arange(log.length, dtype=float) if times is None else times[: log.length] / (log.timing.dt or 1.0)
+    times, clock = log.timing.times, log.timing.clock
+    if times is None or (clock and clock.resolution):  # Coarsely rounded stamps were found to be an even clock's.
+        return np.arange(log.length, dtype=float)
+    return times[: log.length] / (log.timing.dt or 1.0)
 
 
 def _list_samples(log: Log, positions: np.ndarray, most_per_row: int) -> np.ndarray:
@@ -164,7 +167,9 @@ def _keep_usable(log: Log, stretches: list[np.ndarray]) -> list[np.ndarray]:
 
     if usable := list(filter(is_usable, stretches)):
         return usable
-    raise InputError(f"{log.table.source}: {log.summarise_faults()}. No stretch between the faults is long enough to use.")
+    raise InputError(
+        f"{log.table.source}: {log.summarise_faults()}. No stretch between the faults is long enough to use."
+    )
 
 
 def _fill(log: Log, rows: np.ndarray, positions: np.ndarray) -> tuple[Piece, bool]:
@@ -215,14 +220,23 @@ def _say_filled(log: Log, pieces: list[Piece]) -> list[str]:
     missing, total = sum(int(np.isnan(each).sum()) for each in readings), sum(map(len, readings))
     blank = any(not np.isfinite(log.values[index][each.rows]).all() for index in log.roles["inputs"] for each in pieces)
     longer = any(len(piece.values[log.roles["inputs"][0]]) > len(piece.rows) for piece in pieces)
-    done = [f"{missing:,} of {total:,} readings {'is' if missing == 1 else 'are'} left missing"] * bool(missing)
-    done += ["the inputs are held where they were not logged"] * (blank or longer)
-    said = [", and ".join(done).capitalize() + "."] * bool(done)
-    kinds = [kind for kind, _ in log.timing.clock.faults.values()] if log.timing.clock else []
-    starts_twice = log.timing.times is not None and log.length > 1 and log.timing.times[0] == log.timing.times[1]
-    said += ["Both rows at the first time are kept, as consecutive samples."] * bool(starts_twice)
-    crowded = kinds.count("repeated") + kinds.count("short") > starts_twice
-    return said + ["Of rows that fall on one sample, the last counts."] * crowded
+    done = [f"{missing:,} of {total:,} readings {'is' if missing == 1 else 'are'} left missing"] if missing else []
+    if blank or longer:
+        done.append("the inputs are held where they were not logged")
+    return [", and ".join(done).capitalize() + "."] if done else []
+
+
+def _say_crowded(log: Log) -> list[str]:
+    faults = log.timing.clock.faults if log.timing.clock else {}
+    crowded = [row for row, (kind, _) in faults.items() if kind in ("repeated", "short")]
+    said = []
+    if crowded[:1] == [1] and faults[1][0] == "repeated":
+        said.append("Both rows at the first time are kept, as consecutive samples.")
+    if len(crowded) > len(said):
+        said.append("Where several rows fall on one sample, the last counts.")
+    if len(crowded) > IRREGULAR * log.length:
+        said.append("If the rows were taken evenly and only stamped unevenly, pass dt instead, and all are used.")
+    return said
 
 
 def _is_move(values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:

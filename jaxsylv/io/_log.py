@@ -77,7 +77,9 @@ class Log:
     def list_warnings(self, said: Sequence[str] = ()) -> list[str]:
         """The warnings of reading it, and then a single one for its clock and what is `said` of its gaps."""
         sentences = " ".join([*said, *self.mended])
-        return [*self.warnings, *([f"{self.table.source}: {sentences[0].lower()}{sentences[1:]}"] if sentences else [])]
+        if not sentences:
+            return list(self.warnings)
+        return [*self.warnings, f"{self.table.source}: {sentences[0].lower()}{sentences[1:]}"]
 
 
 def _summarise(faults: list[str]) -> str:

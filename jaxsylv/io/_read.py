@@ -75,7 +75,7 @@ def _mend(log: Log, gaps: str) -> Mended:
         pieces, said = [Piece(np.arange(log.length), log.values)], []
     if log.table.breaks and log.timing.clock is None and gaps != "split":
         said.append(f'It is interrupted {log.summarise_breaks()}. If the log stopped there, pass gaps="split".')
-    return pieces, [f"{faults}."] * bool(faults) + said
+    return pieces, [f"{faults}.", *said] if faults else said
 
 
 def _make_record(log: Log, piece: Piece, input_before: Any) -> Record:

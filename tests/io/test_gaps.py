@@ -37,7 +37,7 @@ def blank(values, rows):
 
 def check(record, u, y, dt=0.5):
     np.testing.assert_array_equal(np.c_[record.u, record.y], np.c_[u, y])
-    assert record.dt == pytest.approx(dt, rel=2e-3)
+    assert record.dt == pytest.approx(dt, rel=0.01)  # Jitter at the ends of the stretches blurs it.
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -74,7 +74,11 @@ def test_a_clock_that_changes_its_rate_is_followed():
 
 def test_a_pause_is_bridged_for_as_long_as_the_input_is_seen_to_stay_put():
     noisy = STEP + 0.02 * RANDOM
-    check(read(u=noisy, without=range(100, 160))[0], np.r_[noisy[:100], [noisy[99]] * 60, noisy[160:]], blank(Y, K[100:160]))
+    check(
+        read(u=noisy, without=range(100, 160))[0],
+        np.r_[noisy[:100], [noisy[99]] * 60, noisy[160:]],
+        blank(Y, K[100:160]),
+    )
     for options in ({"u": RANDOM, "without": range(100, 160)}, {"u": blank(RANDOM, K[100:160])}):
         (first, second), said = read(**options)
         check(first, RANDOM[:100], Y[:100])

@@ -50,12 +50,10 @@ def count_samples(positions: np.ndarray) -> np.ndarray | None:
     from scipy.ndimage import median_filter
 
     rows = np.arange(len(positions))
-    lateness = median_filter(positions - rows, size=5, mode="nearest")
-    steps = np.maximum(1 + np.round(np.diff(lateness)), 0)
-    counted = np.r_[0, np.cumsum(steps)]
-    fractional = np.abs(np.diff(lateness) + 1 - steps) > 0.25
-    if len(rows) > 20 and np.mean(steps != 1) > IRREGULAR and np.mean(fractional) > IRREGULAR:
+    if np.sum(np.abs(np.diff(positions) - 1) > 0.5) > max(IRREGULAR * len(rows), 4):
         return None
+    lateness = median_filter(positions - rows, size=5, mode="nearest")
+    counted = np.r_[0, np.cumsum(np.maximum(1 + np.round(np.diff(lateness)), 0))]
     tenth = max(len(rows) // 10, 10)
     spans, true_spans = (each[tenth:] - each[:-tenth] for each in (counted, rows + lateness))
     return counted if np.all(np.abs(spans - true_spans) <= _DRIFT * spans + 1.5) else None
