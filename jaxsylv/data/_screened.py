@@ -8,16 +8,21 @@ from jaxtyping import Array, Bool
 
 from jaxsylv.core import namespace, replace
 
-from ._record import Record
+from ._record import Record, find_missing
 
 
 class ScreenedRecord(Record):
     """A record in which each bad value is replaced by its channel's last good one, and its sample marked.
 
     The replacement only keeps scales and simulations sane. No equation that touches a marked sample is used.
+
+    Attributes:
+        good: The samples at which no input and no output is bad.
+        valid: The values of each output that are true readings.
     """
 
     good: Bool[Array, " time"]
+    valid: Bool[Array, "time outputs"]
 
     def intact(self, history: int) -> Any:
         """Which samples are good, along with the `history` before them."""
@@ -25,7 +30,8 @@ class ScreenedRecord(Record):
 
     def window(self, start: int = 0, stop: int | None = None) -> "ScreenedRecord":
         """The samples `start:stop` as a record of their own."""
-        return replace(super().window(start, stop), good=self.good[start:stop])  # type: ignore[return-value]
+        window: Any = super().window(start, stop)
+        return replace(window, good=self.good[start:stop], valid=self.valid[start:stop])
 
 
 def mark_intact(good: Any, history: int) -> Any:
@@ -45,6 +51,14 @@ def find_good(record: Record) -> Any:
     return record.good if isinstance(record, ScreenedRecord) else np.ones(record.samples, bool)
 
 
+def find_valid(record: Record) -> Any:
+    """Which values of any record's outputs are true readings, as `(time, outputs)`."""
+    if isinstance(record, ScreenedRecord):
+        return record.valid
+    missing = find_missing(record)
+    return np.ones((record.samples, len(record.output_names)), bool) if missing is None else ~missing
+
+
 def leave_out(records: Sequence[Record], bad: Sequence[np.ndarray | None]) -> tuple[Record, ...]:
     """The records, which may be traced, with the values of `[u, y]` that are `bad` left out."""
     return tuple(each if marks is None else _screen(each, marks) for each, marks in zip(records, bad, strict=True))
@@ -59,5 +73,6 @@ def _screen(record: Record, bad: np.ndarray) -> ScreenedRecord:
         for each in zip((record.u, record.y), np.hsplit(source, [inputs]), strict=True)
     )
     screened = object.__new__(ScreenedRecord)
-    vars(screened).update(vars(record), u=u, y=y, good=~bad.any(axis=1))
+    good, valid = find_good(record) & ~bad.any(axis=1), find_valid(record) & ~bad[:, inputs:]
+    vars(screened).update(vars(record), u=u, y=y, good=good, valid=valid)
     return screened

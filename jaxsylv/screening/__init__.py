@@ -2,7 +2,7 @@
 
 from ._again import carry_faults, check_alike, screen_again
 from ._delay import MOST_DELAY, check_delay, delay_inputs, delay_records
-from ._faults import Fault, blows_up, mark_faults
+from ._faults import Fault, blows_up, leave_out_missing, mark_faults
 from ._rest import add_rest, find_moves, starts_at_rest
 from ._screen import Screening, check_feedthrough, screen_records
 from ._stack import chance_limit, factor_columns, fit_columns, within_budget
@@ -23,6 +23,7 @@ __all__ = [
     "factor_columns",
     "find_moves",
     "fit_columns",
+    "leave_out_missing",
     "mark_faults",
     "screen_again",
     "screen_records",

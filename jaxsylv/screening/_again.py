@@ -6,7 +6,7 @@ from jaxsylv.core import InputError, is_traced, on_host, replace
 from jaxsylv.data import Record, Records, as_records, leave_out
 from jaxsylv.systems import StateSpace
 
-from ._faults import Fault, mark_faults
+from ._faults import Fault, list_missing, mark_faults
 from ._screen import Screening, screen_records
 
 
@@ -27,17 +27,24 @@ def check_alike(record: Records, model: StateSpace) -> tuple[Record, ...]:
 def carry_faults(records: Sequence[Record], samples: tuple[int, ...], faults: tuple[Fault, ...]) -> tuple[Fault, ...]:
     """The bad samples of traced records, which cannot be screened.
 
-    If they have as many `samples` as the original ones, as a noise study's do, they have the same `faults`.
+    If they have as many `samples` as the original ones, as a noise study's do, they have the same `faults`. Under
+    `grad` alone, their own missing readings can be seen too.
     """
-    return faults if tuple(each.samples for each in records) == samples else ()
+    carried = faults if tuple(each.samples for each in records) == samples else ()
+    return carried + tuple(each for each in list_missing(records) if each not in carried)
 
 
 def screen_again(
-    records: Sequence[Record], samples: tuple[int, ...], faults: tuple[Fault, ...]
+    records: Sequence[Record],
+    samples: tuple[int, ...],
+    faults: tuple[Fault, ...],
+    screen: bool = True,
+    feedthrough: bool | None = None,
+    measured: tuple[int, ...] = (),
 ) -> tuple[tuple[Record, ...], Screening]:
-    """The records with their bad samples left out; for traced ones, see `carry_faults`."""
+    """The records with their bad samples left out, under a result's own options. If traced, see `carry_faults`."""
     if is_traced(records):
         screening = Screening(faults=carry_faults(records, samples, faults))
     else:
-        records, screening = on_host(records), screen_records(records, False)
+        records, screening = on_host(records), screen_records(records, False, screen, feedthrough, measured)
     return leave_out(records, mark_faults(records, screening.faults)), screening

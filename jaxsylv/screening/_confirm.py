@@ -108,7 +108,7 @@ def confirm_faults(sound: Sequence[Record], output: int, raw: Sequence[np.ndarra
     prediction, found = prediction.repair(spikes), []
     for kind, marks in stuck:
         runs = find_runs(marks)
-        for group in runs[:, None] if kind == "frozen" else [runs]:
+        for group in [] if kind == "missing" else runs[:, None] if kind == "frozen" else [runs]:
             for start, stop in () if prediction.is_stuck(group) else group:
                 marks[start:stop] = False
         prediction = prediction.repair(marks)

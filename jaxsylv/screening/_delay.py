@@ -28,24 +28,27 @@ def check_delay(delay: Any, record: Record) -> tuple[int, ...] | str | None:
     listed = list(delay) if np.ndim(delay) else [delay] * inputs
     if len(listed) != inputs:
         raise InputError(f"delay has {len(listed)} entries for {inputs} inputs. Give one number, or one for each.")
-    return tuple(as_count(each, "delay, in samples,", 0, MOST_DELAY) for each in listed)
+    return tuple(as_count(each, "delay, in samples,", 0, np.iinfo(np.int32).max) for each in listed)
 
 
-def delay_inputs(u: Any, delay: Sequence[int]) -> Any:
-    """Each input, `(time, inputs)`, as it acts after its dead time. Before the record it is taken as constant."""
+def delay_inputs(u: Any, delay: Sequence[int], before: Any = None) -> Any:
+    """Each input, `(time, inputs)`, as it acts after its dead time. Earlier it was `before`, or else constant."""
     if not any(delay):
         return u
-    return namespace(u).take_along_axis(u, np.maximum(np.arange(len(u))[:, None] - np.array(delay), 0), axis=0)
+    xp, source = namespace(u, before), np.arange(len(u))[:, None] - np.array(delay)
+    late = xp.take_along_axis(u, np.maximum(source, 0), axis=0)
+    return late if before is None else xp.where(source < 0, before, late)
 
 
 def delay_records(records: Sequence[Record], delay: Sequence[int]) -> tuple[Record, ...]:
-    """The records of the plant without its dead time, from the first sample that answers a logged input."""
+    """The records of the plant without its dead time, from the first sample that answers a known input."""
     if not any(delay):
         return tuple(records)
     records = [each if is_traced(each) else on_host(each) for each in records if each.samples > max(delay)]
     if not records:
         raise DataError(f"Too few samples: no record outlasts a dead time of {max(delay)}. Record more.")
-    return tuple(replace(each, u=delay_inputs(each.u, delay)).window(max(delay)) for each in records)
+    late = (replace(each, u=delay_inputs(each.u, delay, each.input_before)) for each in records)
+    return tuple(each.window(max(delay)) if each.input_before is None else each for each in late)
 
 
 def scan_delays(stack: Stack, signal: np.ndarray, rows: np.ndarray, known: np.ndarray, most: int) -> np.ndarray:

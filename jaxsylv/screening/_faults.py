@@ -10,21 +10,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsylv.data import Layout, Record, before_blow_up, find_runs, leave_out
+from jaxsylv.data import Layout, Record, before_blow_up, find_missing, find_runs, leave_out
+from jaxsylv.data._screened import find_valid
 
 from ._confirm import MEMORY, OUTLIER, Suspects, confirm_faults, stands_out
 from ._delay import scan_delays
 from ._stack import stack_records
 
 _SHORTEST_FREEZE = 8
-_WORDS = {"spike": "has spikes", "sentinel": "holds a sentinel", "clipped": "is clipped", "frozen": "is frozen"}
+_WORDS = {
+    "spike": "has spikes",
+    "sentinel": "holds a sentinel",
+    "clipped": "is clipped",
+    "frozen": "is frozen",
+    "missing": "is missing",
+}
 
 
 class Fault(NamedTuple):
     """Bad samples of one kind, in one channel of one experiment.
 
     Attributes:
-        kind: `"spike"`, `"sentinel"`, `"clipped"` or `"frozen"`.
+        kind: `"spike"`, `"sentinel"`, `"clipped"`, `"frozen"`, or `"missing"` for NaN.
         channel, column: The channel's name, and its place in `[u, y]`.
         rows: Each stretch as `(start, stop)`, counting from 0.
     """
@@ -59,8 +66,24 @@ def mark_faults(records: Sequence[Record], faults: Sequence[Fault]) -> list[np.n
     return [marks.get(index) for index in range(len(records))]
 
 
+def list_missing(records: Sequence[Record]) -> tuple[Fault, ...]:
+    """The readings that are known to be NaN."""
+    return tuple(
+        Fault("missing", name, len(record.input_names) + output, index, tuple(map(tuple, find_runs(marks).tolist())))
+        for index, record in enumerate(records)
+        if (missing := find_missing(record)) is not None
+        for output, (name, marks) in enumerate(zip(record.output_names, missing.T, strict=True))
+        if marks.any()
+    )
+
+
+def leave_out_missing(records: Sequence[Record]) -> tuple[Record, ...]:
+    """The records with no NaN in them: each missing reading is replaced, and marked."""
+    return leave_out(records, mark_faults(records, list_missing(records)))
+
+
 def find_faults(records: Sequence[Record]) -> tuple[Fault, ...]:
-    """The bad samples of concrete records of inputs and outputs."""
+    """The bad samples of concrete records of inputs and outputs, whose missing readings are left out."""
     signals = [np.hstack([each.u, np.asarray(each.y)]).astype(float) for each in records]
     names, inputs = records[0].input_names + records[0].output_names, len(records[0].input_names)
     channels = [[each[:, column] for each in signals] for column in range(len(names))]
@@ -78,17 +101,21 @@ def find_faults(records: Sequence[Record]) -> tuple[Fault, ...]:
         for found in _suspect_far_values(channels[column]):
             far = list_faults(column, [found])
             faults += far if _is_unanswered(records, far) else []
-    suspects = {column: _suspect_output(channels[column]) for column in range(inputs, len(names))}
+    valid = {
+        inputs + output: [find_valid(each)[:, output] for each in records] for output in range(len(names) - inputs)
+    }
+    suspects = {column: _suspect_readings(channels[column], valid[column]) for column in valid}
     every = faults + [fault for each in suspects.items() for fault in list_faults(*each)]
     sound = leave_out(records, mark_faults(records, every))
     for column, suspected in suspects.items():
-        faults += list_faults(column, confirm_faults(sound, column - inputs, channels[column], suspected))
+        suspected = [("missing", [~each for each in valid[column]]), *suspected]
+        faults += list_faults(column, confirm_faults(sound, column - inputs, channels[column], suspected)[1:])
     return tuple(faults)
 
 
 def blows_up(records: Sequence[Record]) -> bool:
     """Whether the outputs of concrete records grow by orders of magnitude, and not merely in sentinels or spikes."""
-    inputs, outputs = len(records[0].input_names), len(records[0].output_names)
+    records, inputs, outputs = leave_out_missing(records), len(records[0].input_names), len(records[0].output_names)
     if before_blow_up(records, Layout(inputs, outputs)) is None:
         return False
     far = [np.zeros((each.samples, inputs + outputs), bool) for each in records]
@@ -127,6 +154,16 @@ def _is_unanswered(records: Sequence[Record], suspects: Sequence[Fault]) -> bool
         return float(scan_delays(stack, stack.u[:, suspects[0].column], rows, past, len(rows) // 4).max())
 
     return sum(each.samples for each in records) >= 40 and score(without) > score(records)
+
+
+def _suspect_readings(signals: Sequence[np.ndarray], valid: Sequence[np.ndarray]) -> Suspects:
+    """The suspects among the valid readings, in their places among all samples."""
+    found = _suspect_output([each[kept] for each, kept in zip(signals, valid, strict=True)])
+    for _, marks in found:
+        for index, kept in enumerate(valid):
+            marks[index], own = np.zeros_like(kept), marks[index]
+            marks[index][kept] = own
+    return found
 
 
 def _suspect_output(signals: Sequence[np.ndarray]) -> Suspects:

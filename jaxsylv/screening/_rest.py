@@ -6,21 +6,33 @@ import numpy as np
 
 from jaxsylv.core import is_traced, namespace, on_host, replace
 from jaxsylv.data import Record, find_good
+from jaxsylv.data._screened import find_valid
 
 # With fewer samples before the first move, its response cannot be told from an initial state.
 _EARLY = 30
 
 
+def mark_moves(record: Record) -> np.ndarray:
+    """Where each input of a concrete record differs from the sample before; in the first row, from `input_before`."""
+    u = np.asarray(record.u)
+    return u != np.vstack([u[0] if record.input_before is None else record.input_before, u[:-1]])
+
+
 def find_moves(records: Sequence[Record]) -> list[np.ndarray] | None:
-    """If each input makes one step or one pulse at most, the samples after which some input moves; otherwise `None`."""
-    moves = [np.diff(np.asarray(record.u), axis=0) != 0 for record in records]
+    """If each input makes one step or one pulse at most, the samples after which some input moves; otherwise `None`.
+
+    A move from `input_before` to the first row comes after sample -1.
+    """
+    moves = [mark_moves(record) for record in records]
     if not any(each.any() for each in moves) or any(each.sum(axis=0).max() > 2 for each in moves):
         return None
-    return [np.flatnonzero(each.any(axis=1)) for each in moves]
+    return [np.flatnonzero(each.any(axis=1)) - 1 for each in moves]
 
 
 def starts_at_rest(records: Sequence[Record]) -> bool:
-    """Whether these are step or impulse tests that begin so early that rest before them has to be assumed."""
+    """Whether the records say so, or are step or impulse tests that begin so early that rest has to be assumed."""
+    if records[0].x is None and all(each.input_before is not None for each in records):
+        return True
     moves = find_moves(records) if records[0].x is None else None
     return moves is not None and all(
         len(each) and each[0] < min(_EARLY, record.samples // 4) for each, record in zip(moves, records, strict=True)
@@ -28,7 +40,10 @@ def starts_at_rest(records: Sequence[Record]) -> bool:
 
 
 def add_rest(record: Record) -> Record:
-    """The record, with half its length again of its first sample in front."""
+    """The record, with half its length again of rest in front: its first outputs, under the input before them."""
     record, before = record if is_traced(record) else on_host(record), record.samples // 2
-    u, y = (namespace(each).pad(each, ((before, 0), (0, 0)), "edge") for each in (record.u, record.y))
-    return replace(record, u=u, y=y, good=np.r_[np.ones(before, bool), find_good(record)])
+    xp, held = namespace(record), record.u[0] if record.input_before is None else record.input_before
+    u, y = xp.vstack([xp.tile(held, (before, 1)), record.u]), xp.pad(record.y, ((before, 0), (0, 0)), "edge")
+    good = np.pad(find_good(record), (before, 0), constant_values=True)
+    valid = np.pad(find_valid(record), ((before, 0), (0, 0)), constant_values=True)
+    return replace(record, u=u, y=y, good=good, valid=valid)

@@ -10,9 +10,14 @@ from jaxsylv.core import InputError, on_host
 from jaxsylv.data import Layout, Record, before_blow_up, leave_out
 
 from ._delay import find_onsets
-from ._faults import Fault, blows_up, find_faults, mark_faults
+from ._faults import Fault, blows_up, find_faults, list_missing, mark_faults
 from ._feedback import Feedback, find_feedback
+from ._rest import mark_moves
 from ._stack import Stack, fit_columns, stack_records
+
+_SAY_WHAT_CAME_BEFORE = (
+    "If the log starts at a step, give the input's value before it with Record(..., input_before=) or --input-before."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +57,7 @@ class Screening:
     @property
     def unexcited(self) -> str:
         """Which inputs make an answer impossible, if any do; else empty."""
-        words = [f"The input {self._name(self.still)} never moves."] if self.still else []
+        words = [f"The input {self._name(self.still)} never moves. {_SAY_WHAT_CAME_BEFORE}"] if self.still else []
         words += [f"The inputs {self._name(group)} move together." for group, own in self.together if own < 1e-6]
         return " ".join([*words, self.undithered]).strip()
 
@@ -60,9 +65,9 @@ class Screening:
     def warnings(self) -> tuple[str, ...]:
         """The findings that leave an answer usable."""
         words = []
-        if self.faults:
-            listed = "; ".join(each.describe(self.experiments > 1) for each in self.faults[:8])
-            more = f"; and {len(self.faults) - 8} more" * (len(self.faults) > 8)
+        if bad := [each for each in self.faults if each.kind != "missing"]:
+            listed = "; ".join(each.describe(self.experiments > 1) for each in bad[:8])
+            more = f"; and {len(bad) - 8} more" * (len(bad) > 8)
             words.append(
                 f"Bad samples were left out: {listed}{more} (rows count from 0). Pass screen=False to keep them."
             )
@@ -99,31 +104,38 @@ def check_feedthrough(feedthrough: Any) -> bool | None:
 
 
 def screen_records(
-    records: Sequence[Record], clean: bool, bad_samples: bool = True, feedthrough: bool | None = None
+    records: Sequence[Record],
+    clean: bool,
+    bad_samples: bool = True,
+    feedthrough: bool | None = None,
+    measured: tuple[int, ...] = (),
 ) -> Screening:
     """Screen concrete records of inputs and outputs.
 
     Args:
         clean: Whether a predictor explains them down to rounding, so that there are no bad samples to look for.
         feedthrough: If true, the user vouches that an instant tie between inputs and outputs is the plant's.
+        measured: The inputs that no controller can move. They are never suspected of feedback.
     """
-    records = on_host(list(records))
+    missing = list_missing(records)
+    records = leave_out(on_host(list(records)), mark_faults(records, missing))
     if blows_up(records):  # It was not under control, and its growth would hide all else.
-        return Screening()
+        return Screening(faults=missing)
     # What only looks like a blow-up is a far-off value, after which no sample was tried for being clean.
     clean = clean and before_blow_up(records, Layout(records[0].u.shape[1], len(records[0].output_names))) is None
     faults = find_faults(records) if bad_samples and not clean else ()
     stack = stack_records(leave_out(records, mark_faults(records, faults)))
     onsets = (0,) * stack.u.shape[1] if clean else find_onsets(stack)
     feedback = find_feedback(stack, onsets, clean)
+    feedback = Feedback(*(tuple(each for each in kind if each not in measured) for kind in feedback))
     if feedthrough:
         feedback = Feedback(tuple(each for each in feedback.controlled if each not in feedback.undithered))
     elif feedthrough is not None:
         feedback = feedback._replace(controlled=tuple(sorted(feedback.controlled + feedback.faint)), faint=())
-    still = np.flatnonzero(~np.any([np.ptp(each.u, axis=0) for each in records], axis=0)).tolist()
+    still = np.flatnonzero(~np.any([mark_moves(each).any(axis=0) for each in records], axis=0)).tolist()
     together = _find_collinear(stack, [each for each in range(stack.u.shape[1]) if each not in still])
     together = tuple(each for each in together if not clean or each[1] < 1e-6)
-    return Screening(records[0].input_names, len(records), faults, feedback, onsets, tuple(still), together)
+    return Screening(records[0].input_names, len(records), missing + faults, feedback, onsets, tuple(still), together)
 
 
 def _find_collinear(stack: Stack, moving: Sequence[int]) -> tuple[tuple[tuple[int, ...], float], ...]:
