@@ -22,6 +22,7 @@ from ._arrays import (
     on_device,
 )
 from ._compile import cores, hot_kernel, in_any_thread, is_transformed, kernel, one_thread
+from ._device import data_kernel, runs_in_jax
 from ._files import PathLike, atomic_write
 from ._host import call_host, interruptible
 from ._portable import choose, fall_back, held_fixed, iterate, on_host, portable, repeat_while
@@ -58,6 +59,7 @@ __all__ = [
     "choose",
     "complex_type",
     "cores",
+    "data_kernel",
     "deliver",
     "epsilon",
     "fall_back",
@@ -82,5 +84,6 @@ __all__ = [
     "progress_bar",
     "repeat_while",
     "replace",
+    "runs_in_jax",
     "with_jax_arrays",
 ]

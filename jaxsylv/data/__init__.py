@@ -1,6 +1,6 @@
 """Records, their lagged data matrices, compression, and the choice of lag."""
 
-from ._compress import Compressed, compress, mode_basis, remove_leading, with_ridge
+from ._compress import Compressed, compress, count_entries, mode_basis, remove_leading, with_ridge
 from ._gram import lagged_gram, regress_trials
 from ._lag import (
     LagProfile,
@@ -30,6 +30,7 @@ __all__ = [
     "at_rounding_level",
     "before_blow_up",
     "compress",
+    "count_entries",
     "exact_residual",
     "falls_short",
     "find_good",

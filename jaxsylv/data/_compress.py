@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.core import epsilon, held_fixed, namespace, portable
+from jaxsylv.core import data_kernel, epsilon, held_fixed, namespace
 from jaxsylv.linalg import Matrix, column_norms, condense, factorise, power_of_two
 
 from ._layout import Layout, growth_floor
@@ -101,7 +101,12 @@ class Compressed(eqx.Module):
         return (self.floor < np.inf).any()
 
 
-@portable
+def count_entries(records: Sequence[Record], layout: Layout, *_: Any, **__: Any) -> int:
+    """The size of the data matrix."""
+    return sum(map(layout.rows, records)) * len(layout.columns[0])
+
+
+@data_kernel(count_entries)
 def compress(
     records: tuple[Record, ...],
     layout: Layout,

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxsylv.core import epsilon, held_fixed, known, namespace, on_host, portable
-from jaxsylv.linalg import column_norms, host_triangle
+from jaxsylv.core import data_kernel, epsilon, held_fixed, known, namespace, portable
+from jaxsylv.linalg import Matrix, column_norms, condense, host_triangle
 
 from ._compress import channel_scale, mode_basis, remove_leading, with_ridge
 from ._layout import Layout, before_blow_up, growth_floor
@@ -81,22 +81,28 @@ def host_factor(
     Long records are thinned evenly, and repeated rows, which hold nothing new, count once. Unless `weighted`, the rows
     of a record that blows up are not evened out.
     """
-    records = on_host([record for record in records if layout.rows(record)])
-    experiments = [layout.signals(record) for record in records]
-    floor = growth_floor(experiments, layout.inputs) * (1 if weighted else np.inf)
-    total = sum(len(signals) - layout.history for signals in experiments)
-    share = min(1.0, max(_MOST_ENTRIES / layout.width, 4 * layout.width) / total)
+    records = [record for record in records if layout.rows(record)]
+    floor = growth_floor([layout.signals(each, np) for each in records], layout.inputs) * (1 if weighted else np.inf)
+    share = min(1.0, max(_MOST_ENTRIES / layout.width, 4 * layout.width) / sum(map(layout.rows, records)))
     spent = len(modes)
     factors, count = [], 0
-    for record, signals in zip(records, experiments, strict=True):
-        rows = spread_rows(len(signals) - layout.history, share)
-        matrix, weights = layout.gather(signals, rows, floor, layout.usable(record))
-        hidden = mode_basis(modes, rows[-1] + 1)[rows]
-        count += max(len(np.unique((matrix * np.cos(np.arange(layout.width))).sum(axis=1))) - spent, 0)
-        factors.append(host_triangle(np.hstack([weights[:, None] * hidden.astype(matrix.dtype), matrix])))
+    for record in records:
+        rows = spread_rows(layout.rows(record), share)
+        hidden = mode_basis(modes, rows[-1] + 1)[rows].astype(floor.dtype)
+        factor, fingerprints = _factor_rows(record, layout, rows, floor, hidden)
+        count += max(len(np.unique(fingerprints)) - spent, 0)
+        factors.append(factor)
     scale = channel_scale(np.vstack(factors)[:, spent:], layout)
     factor = np.vstack([factor[spent:, spent:] for factor in factors])
     return host_triangle(with_ridge(factor / scale[layout.columns[0]])), count
+
+
+@data_kernel(lambda record, layout, rows, *_: len(rows) * layout.width)
+def _factor_rows(record: Record, layout: Layout, rows: Array, floor: Array, hidden: Matrix) -> tuple[Matrix, Array]:
+    """The factor of some rows of `[hidden, data matrix]`, and a number for each row that tells it from others."""
+    matrix, weights = layout.gather(layout.signals(record), rows, floor, layout.usable(record))
+    fingerprints = (matrix * np.cos(np.arange(layout.width))).sum(axis=1)
+    return condense(namespace(matrix).hstack([weights[:, None] * hidden, matrix])), fingerprints
 
 
 def spread_rows(count: int, share: float) -> np.ndarray:

@@ -26,6 +26,8 @@ AnyArray = Any
 Matrix = Float[AnyArray, "rows columns"]
 
 _TINY = 16
+# From this many rows on, a panel of the usual QR leaves the cache, and the recursive QR is nearly twice as fast.
+_TALL = 8000
 
 
 def serial(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -78,11 +80,8 @@ def product(A: Matrix, B: Matrix) -> Matrix:
     return functools.reduce(jnp.add, (A[:, k, None] * B[k] for k in range(len(B))))
 
 
-@jax.jit
 def _eliminate(A: Matrix, B: Matrix) -> Matrix:
     """Gauss-Jordan elimination with partial pivoting."""
-    if len(A) == 1:
-        return B / A
     rows = jnp.arange(len(A))
 
     def step(k: Array, both: Matrix) -> Matrix:
@@ -95,7 +94,6 @@ def _eliminate(A: Matrix, B: Matrix) -> Matrix:
     return lax.fori_loop(0, len(A), step, jnp.hstack([A, B]))[:, len(A) :]
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def _substitute(R: Matrix, B: Matrix, transposed: bool) -> Matrix:
     """Substitution in an upper triangle, or in its transpose, a column at a time."""
     rows, triangle = jnp.arange(len(R))[:, None], R.T if transposed else R
@@ -108,10 +106,34 @@ def _substitute(R: Matrix, B: Matrix, transposed: bool) -> Matrix:
     return lax.fori_loop(0, len(R), step, B)
 
 
-_lu_solve = serial(lambda A, B: jnp.linalg.solve(A, B))
-_by_lapack = {
-    False: serial(lambda R, B: jax.scipy.linalg.solve_triangular(R, B)),
-    True: serial(lambda R, B: jax.scipy.linalg.solve_triangular(R, B, trans="T")),
+def _choose_solver(by_hand: Callable[..., Matrix], by_library: Callable[..., Matrix]) -> Callable[..., Matrix]:
+    """A solve that is done `by_hand` for a tiny system on a CPU. On a GPU each of its steps would launch kernels."""
+    one_at_a_time = serial(by_library)
+
+    @jax.jit
+    def solver(A: Matrix, B: Matrix) -> Matrix:
+        if len(A) == 1:
+            return B / A
+        if len(A) > _TINY:
+            return one_at_a_time(A, B)
+        return lax.platform_dependent(A, B, cpu=by_hand, default=by_library)
+
+    return solver
+
+
+def _solve_by_lu(A: Matrix, B: Matrix) -> Matrix:
+    both, _, order = lax.linalg.lu(A)
+    halfway = lax.linalg.triangular_solve(both, B[order], left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(both, halfway, left_side=True)
+
+
+_solve_square = _choose_solver(_eliminate, _solve_by_lu)
+_solve_triangular = {
+    flip: _choose_solver(
+        functools.partial(_substitute, transposed=flip),
+        functools.partial(lax.linalg.triangular_solve, left_side=True, transpose_a=flip),
+    )
+    for flip in (False, True)
 }
 _qr = serial(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 _r_only = serial(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
@@ -159,8 +181,8 @@ def solve(A: Matrix, B: Array) -> Array:
     if namespace(A, B) is np:
         return _or_nan(np.linalg.solve, A, B.reshape(len(B), -1)).reshape(B.shape)
     A = jnp.asarray(A, jnp.result_type(A, B))
-    fixed, method = lax.stop_gradient(A), _eliminate if len(A) <= _TINY else _lu_solve
-    return _linear_solve(A, B, lambda X: method(fixed, X), lambda X: method(fixed.T, X))
+    fixed = lax.stop_gradient(A)
+    return _linear_solve(A, B, lambda X: _solve_square(fixed, X), lambda X: _solve_square(fixed.T, X))
 
 
 def solve_each(A: AnyArray, B: AnyArray) -> AnyArray:
@@ -184,7 +206,7 @@ def solve_upper(R: Matrix, B: Array, transposed: bool = False) -> Array:
     fixed = lax.stop_gradient(R)
 
     def method(flip: bool) -> Callable[[Matrix], Matrix]:
-        return lambda X: _substitute(fixed, X, flip) if len(R) <= _TINY else _by_lapack[flip](fixed, X)
+        return lambda X: _solve_triangular[flip](fixed, X)
 
     return _linear_solve(R.T if transposed else R, B, method(transposed), method(not transposed))
 
@@ -210,7 +232,7 @@ def _factorise_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any
 
 def condense(matrix: Matrix) -> Matrix:
     """The `R` of `factorise`, without the cost of `Q`."""
-    return np.linalg.qr(matrix, mode="r") if namespace(matrix) is np else _condense(matrix)
+    return host_triangle(matrix) if namespace(matrix) is np else _condense(matrix)
 
 
 _condense = jax.custom_jvp(lambda matrix: _r_only(matrix))
@@ -240,4 +262,7 @@ def _triangle_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matr
 
 def host_triangle(matrix: np.ndarray) -> np.ndarray:
     """`condense`, for code that runs in NumPy alone."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+    if matrix.ndim > 2 or len(matrix) < _TALL or not 0 < matrix.shape[1] <= len(matrix):
+        return np.asarray(np.linalg.qr(matrix, mode="r"))
+    recursive_qr, columns = scipy.linalg.get_lapack_funcs("geqrt", [matrix]), matrix.shape[1]
+    return np.triu(recursive_qr(min(columns, 64), matrix)[0][:columns])

@@ -8,6 +8,7 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from jaxsylv.core import InputError, PathLike, Result, Status, deliver, hot_kernel, is_transformed, on_device
@@ -160,7 +161,7 @@ def monte_carlo(
 
 
 def working_bytes(jaxpr: Any) -> float:
-    """An estimate of a program's peak memory: several times its largest value, at any depth."""
+    """An estimate of a program's peak memory: several times the largest value that its results depend on."""
 
     def largest(jaxpr: Any) -> float:
         values = [variable.aval for equation in jaxpr.eqns for variable in equation.outvars]
@@ -168,4 +169,4 @@ def working_bytes(jaxpr: Any) -> float:
         inner = [each for equation in jaxpr.eqns for each in jax.extend.core.jaxprs_in_params(equation.params)]
         return max([8, *own, *map(largest, inner)])
 
-    return 6.0 * largest(jaxpr)
+    return 6.0 * largest(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])

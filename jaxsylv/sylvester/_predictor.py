@@ -127,7 +127,9 @@ def project_on_instruments(factor: Matrix, layout: Layout) -> tuple[Matrix, Matr
 
 def fit_predictor(records: tuple[Record, ...], layout: Layout, offsets: bool = True) -> Predictor:
     """Compress the records and solve for the relation: by two-stage least squares if the layout has instruments."""
-    return (_by_instruments if layout.older else _by_least_squares)(records, layout, offsets)
+    if layout.older:
+        return _by_instruments(records, layout, offsets)
+    return _by_least_squares(compress(records, layout, offsets))
 
 
 def _solve_relation(data: Compressed, factor: Matrix) -> Predictor:
@@ -143,8 +145,7 @@ def _solve_relation(data: Compressed, factor: Matrix) -> Predictor:
 
 
 @portable
-def _by_least_squares(records: tuple[Record, ...], layout: Layout, offsets: bool) -> Predictor:
-    data = compress(records, layout, offsets)
+def _by_least_squares(data: Compressed) -> Predictor:
     return _solve_relation(data, data.factor)
 
 

@@ -11,6 +11,7 @@ from jaxsylv.core import (
     InputError,
     Status,
     as_decay,
+    data_kernel,
     epsilon,
     first_failure,
     held_fixed,
@@ -20,7 +21,7 @@ from jaxsylv.core import (
     portable,
     replace,
 )
-from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress, growth_floor
+from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress, count_entries, growth_floor
 from jaxsylv.linalg import Matrix, settle, solve
 from jaxsylv.systems import Matrices, StateSpace, forced_response, unchecked_system
 
@@ -122,7 +123,7 @@ def _observe(records: tuple[Record, ...], layout: Layout, offsets: bool, *aims: 
     return _design(data, fit_states(data), strip_signals(records[0]), means, *aims)
 
 
-@portable
+@data_kernel(count_entries)
 def _average(records: tuple[Record, ...], layout: Layout, floor: Array) -> Array:
     """The mean row `[x; u; x₊; y]` of the data matrix, under the weights of its compression."""
     parts = [layout.gather(layout.signals(each), np.arange(layout.rows(each)), floor) for each in records]
