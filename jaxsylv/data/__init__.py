@@ -1,6 +1,7 @@
 """Records, their lagged data matrices, compression, and the choice of lag."""
 
 from ._compress import Compressed, compress, count_entries, mode_basis, remove_leading, with_ridge
+from ._frequency_response import FrequencyResponse, as_response, is_response, select_frequencies
 from ._gram import lagged_gram, regress_trials
 from ._lag import (
     LagProfile,
@@ -21,11 +22,13 @@ from ._spectrum import input_spectrum
 __all__ = [
     "FREE_GROWTH",
     "Compressed",
+    "FrequencyResponse",
     "LagProfile",
     "Layout",
     "Record",
     "Records",
     "as_records",
+    "as_response",
     "as_signal",
     "at_rounding_level",
     "before_blow_up",
@@ -39,6 +42,7 @@ __all__ = [
     "growth_floor",
     "host_factor",
     "input_spectrum",
+    "is_response",
     "lag_too_short",
     "lagged_gram",
     "leave_out",
@@ -51,5 +55,6 @@ __all__ = [
     "regress_trials",
     "remove_leading",
     "rounding_level",
+    "select_frequencies",
     "with_ridge",
 ]

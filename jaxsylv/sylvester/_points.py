@@ -6,17 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from jaxsylv.core import InputError, as_numbers, as_positive, as_real, complex_type, is_traced, known, namespace
+from jaxsylv.core import InputError, as_numbers, as_real, complex_type, is_traced, known, namespace
+from jaxsylv.systems import as_sample_time, points_at
 
 # Traced points have no known repeats, so every point is expanded to this many moments, or as many as there are points.
 _TRACED_DEPTH = 6
 
 
 def points_from_frequencies(frequencies: Any, dt: float, *, hertz: bool = False) -> Complex[Array, " points"]:
-    """The points `exp(iω dt)` on the unit circle, for `frequencies` ω in rad/s, or in Hz with `hertz`."""
+    """The points `exp(iω dt)` on the unit circle, for `frequencies` ω in rad/s, or in Hz with `hertz`.
+
+    With `dt=0`, for a continuous frequency response, they are `iω`.
+    """
     xp = jnp if is_traced(frequencies) else np
-    angles = as_real(frequencies, "frequencies", None if xp is jnp else float).reshape(-1) * as_positive(dt, "dt")
-    return xp.exp(1j * angles * (2 * np.pi if hertz else 1))
+    frequencies = as_real(frequencies, "frequencies", None if xp is jnp else float).reshape(-1)
+    return points_at(frequencies * (2 * np.pi if hertz else 1), as_sample_time(dt))
 
 
 def as_points(points: Any, dtype: Any) -> Any:
