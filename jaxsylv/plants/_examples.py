@@ -4,16 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import as_count
+from jaxsylv.core import NO_DT, as_count, default_float
 from jaxsylv.data import Record
 from jaxsylv.systems import StateSpace, hold
+
+
+def _build(A: Any, B: Any, C: Any, D: Any = 0, dt: float = NO_DT, **names: Any) -> StateSpace:
+    """A plant in JAX's present precision."""
+    A, B, C = (np.asarray(each, default_float()) for each in (A, B, C))
+    return StateSpace(A, B, C, np.broadcast_to(D, (len(C), B.shape[1])).astype(A.dtype), dt, **names)
 
 
 def heat() -> StateSpace:
     """The paper's heat rod: 200 states, heated at a third of its length, measured at two thirds, `dt = 0.1`."""
     identity = np.eye(200)
     A = 0.01 * 201**2 * (np.eye(200, k=1) + np.eye(200, k=-1) - 2 * identity)
-    return StateSpace(*hold(A, identity[:, [66]], 0.1), identity[[132]], dt=0.1)
+    return _build(*hold(A, identity[:, [66]], 0.1), identity[[132]], dt=0.1)
 
 
 def heat_points() -> np.ndarray:
@@ -24,7 +30,7 @@ def heat_points() -> np.ndarray:
 def two_modes() -> StateSpace:
     """`(z³ + 0.5 z² − 0.3 z + 0.1) / a(z)`, with poles `0.9 e^(±0.4i)` and `0.8 e^(±1.3i)`."""
     a = np.poly([0.9 * np.exp(0.4j), 0.9 * np.exp(-0.4j), 0.8 * np.exp(1.3j), 0.8 * np.exp(-1.3j)]).real
-    return StateSpace(np.vstack([-a[1:], np.eye(3, 4)]), np.eye(4, 1), [[1, 0.5, -0.3, 0.1]])
+    return _build(np.vstack([-a[1:], np.eye(3, 4)]), np.eye(4, 1), [[1, 0.5, -0.3, 0.1]])
 
 
 def reactor() -> tuple[StateSpace, np.ndarray]:
@@ -49,7 +55,7 @@ def reactor() -> tuple[StateSpace, np.ndarray]:
     for start, angle in ((0, np.pi * 0.05), (2, 7.5 * np.pi * 0.05)):
         S[start : start + 2, start : start + 2] = [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
     names = {"input_names": ["u1", "u2", "w1", "w2", "w3", "w4"], "output_names": ["e"]}
-    return StateSpace(A, B, [[1.0, 0, 1, -1]], [[0.0, 0, -1, 0, 0, 0]], 0.05, **names), S
+    return _build(A, B, [[1.0, 0, 1, -1]], [[0.0, 0, -1, 0, 0, 0]], 0.05, **names), S
 
 
 def random(states: int, inputs: int = 1, outputs: int = 1, *, radius: float = 0.9, seed: Any = 0) -> StateSpace:
@@ -57,7 +63,7 @@ def random(states: int, inputs: int = 1, outputs: int = 1, *, radius: float = 0.
     generator = np.random.default_rng(seed)
     A = generator.standard_normal((states, states))
     B, C, D = map(generator.standard_normal, [(states, inputs), (outputs, states), (outputs, inputs)])
-    return StateSpace(A * radius / np.abs(np.linalg.eigvals(A)).max(), B, C, D)
+    return _build(A * radius / np.abs(np.linalg.eigvals(A)).max(), B, C, D)
 
 
 def experiment(
