@@ -9,9 +9,10 @@ from ._algebra import (
     stabilised,
     triangular,
 )
-from ._connect import add_delay, close_loop, delay_line, remove_delay, static_system
+from ._connect import add_delay, close_loop, count_line, delay_line, remove_delay, static_system
 from ._continuous import from_disc, hold_inputs, to_disc
 from ._convert import hold
+from ._delayed import DelayedSystem, copy_inputs, delayed_system
 from ._deploy import SIGN_CONVENTION, Deployment, deploy, find_system
 from ._filtering import forced_response, free_response
 from ._frequency import frequency_grid, resolve
@@ -29,6 +30,7 @@ from ._statespace import (
 
 __all__ = [
     "SIGN_CONVENTION",
+    "DelayedSystem",
     "Deployment",
     "Matrices",
     "Signals",
@@ -39,7 +41,10 @@ __all__ = [
     "best_simulation",
     "channel_names",
     "close_loop",
+    "copy_inputs",
+    "count_line",
     "delay_line",
+    "delayed_system",
     "deploy",
     "find_system",
     "forced_response",
