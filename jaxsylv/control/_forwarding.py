@@ -179,7 +179,7 @@ def sensitivity(A: Matrix, B: Matrix, K: Matrix, blocks: Sequence[Block]) -> Flo
     Well under 1, that error cannot destabilise the true plant. An unstabilisable plant can look stabilisable by
     rounding alone, with a huge gain, and this is what exposes it.
     """
-    xp, (A, B, K, blocks) = namespace(A, B, K), held_fixed((A, B, K, blocks))
+    xp = namespace(A, B, K)
     errors = xp.hstack([block.into * block.relation.error for block in blocks])
     stable, total, samples = settle(A + B @ K, errors @ errors.T)
     state_and_input = xp.vstack([xp.eye(len(A), dtype=A.dtype), K])

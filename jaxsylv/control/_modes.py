@@ -8,7 +8,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxsylv.core import Status, complex_type, first_failure, held_fixed, namespace, portable, repeat_while
+from jaxsylv.core import (
+    Status,
+    complex_type,
+    first_failure,
+    held_fixed,
+    namespace,
+    portable,
+    repeat_while,
+    without_derivative,
+)
 from jaxsylv.data import Compressed
 from jaxsylv.linalg import Matrix, condense, resolvent, solve, solve_each
 
@@ -118,6 +127,12 @@ def _test_rank(poles: Any, rough: Any, constant: Matrix, slope: Matrix) -> Modes
     _, poles, _, least = repeat_while(lambda state: state[0] < 8, step, (0, poles, start, abs(poles)))
     # On exact data the unit is only a rounding level, which the true error can exceed by orders of magnitude.
     return Modes(poles, least < xp.where(rough, 3 + (columns - rows) ** 0.5, np.finfo(poles.dtype).eps ** -0.25))
+
+
+def refuse_slope(pole: Any, relation: Relation) -> Any:
+    """A hidden mode's pole for a result. It was found on fixed values, and must not pass for a constant."""
+    message = "The pole of a hidden mode comes from a rank test, and has no derivative. Differentiate plant.poles()."
+    return without_derivative(pole + 0 * relation.matrix[0, 0], message)
 
 
 def name_mode(pole: Any) -> str:

@@ -65,10 +65,10 @@ def relate(data: Compressed, regressors: np.ndarray, targets: np.ndarray, inputs
     """Regress some columns on others, of which the last `inputs` are the inputs."""
     xp, count, columns = namespace(data), len(regressors), data.factor[:, np.r_[regressors, targets]]
     theta, R = regress(columns, count)
-    leftover, sizes = R[count:, count:], held_fixed(column_norms(columns)) + epsilon(R)
+    leftover, sizes = R[count:, count:], column_norms(columns) + epsilon(R)
     inverse = solve_upper(R[:count, :count], xp.eye(count, dtype=R.dtype)).T
     norms, spare = column_norms(leftover), data.spare + data.layout.regressors - count
-    error = xp.maximum(norms / xp.sqrt(xp.maximum(spare, 1)), rounding_level(held_fixed(theta)))
+    error = xp.maximum(norms / xp.sqrt(xp.maximum(spare, 1)), rounding_level(theta))
     dither = xp.min(1 / (column_norms(inverse) * sizes[:count])[count - inputs :], initial=1.0)
     misfit, eps = xp.max(norms), epsilon(R)
     # In a record that blows up, the noise shows only in the first rows, which are small beside the rest.

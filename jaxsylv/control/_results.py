@@ -34,7 +34,7 @@ class StateDefinition(eqx.Module):
 
 def strip_signals(record: Record) -> Record:
     """See `StateDefinition`."""
-    return replace(record, u=None, y=None, x=None)
+    return replace(record, u=None, y=None, x=None, input_before=None)
 
 
 class Design(Refittable):

@@ -23,6 +23,7 @@ from ._arrays import (
     on_device,
 )
 from ._compile import cores, hot_kernel, in_any_thread, is_transformed, kernel, one_thread
+from ._derivative import without_derivative
 from ._device import data_kernel, runs_in_jax
 from ._files import PathLike, atomic_write
 from ._host import call_host, interruptible
@@ -88,4 +89,5 @@ __all__ = [
     "replace",
     "runs_in_jax",
     "with_jax_arrays",
+    "without_derivative",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.core import data_kernel, epsilon, held_fixed, namespace
+from jaxsylv.core import data_kernel, epsilon, namespace
 from jaxsylv.linalg import Matrix, column_norms, condense, factorise, power_of_two
 
 from ._layout import Layout, growth_floor
@@ -124,7 +124,7 @@ def compress(
     xp = namespace(records, hidden)
     experiments = [layout.signals(record, xp) for record in records]
     usable = [layout.usable(record) for record in records]
-    floor = headroom * held_fixed(growth_floor(experiments, layout.inputs))
+    floor = headroom * growth_floor(experiments, layout.inputs)
     spent = int(offsets) if hidden is None else hidden[0].shape[1]
 
     def compress_one(index: int, signals: Matrix) -> Matrix:
@@ -142,7 +142,7 @@ def compress(
     factors = [compress_one(*each) for each in enumerate(experiments)]
     scale = channel_scale(xp.vstack(factors)[:, spent:], layout)
     factor = merge([(_clear_leading if xp is np else _remove_leading_of_triangle)(each, spent) for each in factors])
-    counted: Any = held_fixed(sum(map(count_rows, experiments, usable)))
+    counted: Any = sum(map(count_rows, experiments, usable))
     lost = sum(min(layout.rows(record), spent) for record in records) + layout.regressors
     return Compressed(factor / scale[layout.columns[0]], scale, floor, counted, xp.maximum(counted - lost, 0), layout)
 

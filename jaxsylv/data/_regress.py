@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxsylv.core import epsilon, namespace
-from jaxsylv.linalg import Matrix, column_norms, condense, factorise, solve, solve_upper
+from jaxsylv.linalg import Matrix, column_norms, condense, factorise, solve, solve_upper, triangle_tangent
 
 from ._compress import with_ridge
 
@@ -26,8 +26,8 @@ def at_rounding_level(residual: Matrix, theta: Matrix) -> Bool[Array, " targets"
 def regress(factor: Matrix, regressors: int) -> tuple[Matrix, Matrix]:
     """Regress the later columns of `factor` on the first `regressors`.
 
-    Returns the coefficients, and the triangular factor of all columns under the ridge. That factor serves the
-    diagnostics and carries no derivative.
+    Returns the coefficients, and the triangular factor of all columns under the ridge. The tangent of its last block
+    is not triangular: use that block only as a stand-in for the residual.
     """
     return (_regress if namespace(factor) is np else _differentiable_regress)(factor, regressors)
 
@@ -50,5 +50,11 @@ def _regress_jvp(regressors: int, primals: tuple[Matrix], tangents: tuple[Matrix
     # An exact fit has no residual. What rounding leaves of one would be magnified by 1/eps² when the lag is too long.
     residual = Y - X @ theta
     residual = jnp.where(at_rounding_level(residual, theta), 0, residual)
-    forcing = Q[: len(X)].T @ (dY - dX @ theta) + solve(R.T, dX.T @ residual)
-    return (theta, triangle), (solve(R, forcing), jnp.zeros_like(triangle))
+    Q, pushed = Q[: len(X)], dY - dX @ theta
+    dtheta = solve(R, Q.T @ pushed + solve(R.T, dX.T @ residual))
+
+    leading, last = triangle[:regressors, :regressors], triangle[regressors:, regressors:]
+    dleading = triangle_tangent(leading, solve_upper(leading, R.T @ (Q.T @ dX), transposed=True))
+    dlast = solve(last.T, residual.T @ pushed)
+    dtriangle = jnp.block([[dleading, dleading @ theta + leading @ dtheta], [jnp.zeros_like(theta.T), dlast]])
+    return (theta, triangle), (dtheta, dtriangle)

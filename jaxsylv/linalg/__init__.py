@@ -22,6 +22,7 @@ from ._factorise import (
     solve_each,
     solve_upper,
     triangle,
+    triangle_tangent,
 )
 from ._least_squares import Descent, Quadratic, adapt_damping, damp, differentiate_optimum, minimise
 from ._resolvent import map_points, resolvent
@@ -62,4 +63,5 @@ __all__ = [
     "sylvester_operator",
     "symmetric",
     "triangle",
+    "triangle_tangent",
 ]

@@ -149,7 +149,7 @@ def _or_nan(function: Callable[..., Any], *arrays: Any) -> Any:
 
 
 def cholesky(matrix: Matrix) -> Matrix:
-    """The lower Cholesky factor; NaN if there is none."""
+    """The lower Cholesky factor. If there is none it is NaN, with a finite tangent that spoils no other gradient."""
     if namespace(matrix) is np:
         return _or_nan(np.linalg.cholesky, matrix)
     return _differentiable_cholesky(matrix)
@@ -162,9 +162,10 @@ def _differentiable_cholesky(matrix: Matrix) -> Matrix:
 
 @_differentiable_cholesky.defjvp
 def _cholesky_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
-    L = _differentiable_cholesky(primals[0])
+    factor = _differentiable_cholesky(primals[0])
+    L = jnp.where(jnp.isfinite(factor).all(), factor, jnp.eye(len(factor), dtype=factor.dtype))
     inner = solve_upper(L.T, solve_upper(L.T, tangents[0], transposed=True).T, transposed=True)
-    return L, L @ ((inner + inner.T) / 2 * (np.tri(len(L)) - np.eye(len(L)) / 2).astype(L.dtype))
+    return factor, L @ ((inner + inner.T) / 2 * (np.tri(len(L)) - np.eye(len(L)) / 2).astype(L.dtype))
 
 
 def _linear_solve(
@@ -255,9 +256,14 @@ _triangle = jax.custom_jvp(lambda matrix: _r_only(matrix))
 @_triangle.defjvp
 def _triangle_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     R = triangle(primals[0])
-    Q, moved = (solve_upper(R, each.T, transposed=True).T for each in (primals[0], tangents[0]))
-    turn = Q.T @ moved
-    return R, (turn * jnp.triu(jnp.ones_like(R)) + turn.T * jnp.triu(jnp.ones_like(R), 1)) @ R
+    Q = solve_upper(R, primals[0].T, transposed=True).T
+    return R, triangle_tangent(R, Q.T @ tangents[0])
+
+
+def triangle_tangent(R: Matrix, tangent: Matrix) -> Matrix:
+    """The triangular tangent of `R` that changes `RᵀR` as the given one does."""
+    turn = solve_upper(R, tangent.T, transposed=True).T
+    return (turn * jnp.triu(jnp.ones_like(R)) + turn.T * jnp.triu(jnp.ones_like(R), 1)) @ R
 
 
 def host_triangle(matrix: np.ndarray) -> np.ndarray:

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import epsilon, held_fixed, namespace, repeat_while
+from jaxsylv.core import epsilon, held_fixed, is_traced, namespace, repeat_while
 
 from ._factorise import Matrix, condense, product
 
@@ -112,12 +113,29 @@ def gramian_factor(A: Matrix, B: Matrix) -> Matrix:
 
 
 def settle(A: Matrix, Q: Matrix) -> tuple[Bool[Array, ""], Matrix, Float[Array, ""]]:
-    """Square `A` until it contracts, which proves it stable. Not differentiated.
+    """Square `A` until it contracts, which proves it stable.
 
     Returns whether it did within about 10⁸ samples, `Σ Aᵏ Q Aᵀᵏ` over the samples that it took, and their number.
     """
     stable, total, count = _contract(A, Q, _extend)
+    total = _partial_sum(A, Q, total, count) if is_traced(A, Q) else total
     return stable, total, namespace(total).asarray(1 << count, A.dtype)
+
+
+# Gives the sum of the first `2^count` terms, which is known already, its derivative.
+_partial_sum = jax.custom_jvp(lambda A, Q, total, count: total)
+
+
+@_partial_sum.defjvp
+def _partial_sum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Matrix, Matrix]:
+    def step(index: Any, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        power = jnp.where(index < primals[3], state[0], 0)
+        return power @ power, _extend(state[1], power)
+
+    def add_up(A: Matrix, Q: Matrix) -> Matrix:
+        return lax.fori_loop(0, _count_settling(A), step, (A, Q))[1]
+
+    return jax.jvp(add_up, primals[:2], tangents[:2])
 
 
 def is_stable(A: Matrix) -> Bool[Array, ""]:
@@ -126,5 +144,9 @@ def is_stable(A: Matrix) -> Bool[Array, ""]:
 
 
 def _contract(A: Matrix, total: Any, extend: Callable[..., Any]) -> tuple[Bool[Array, ""], Any, Any]:
-    most = (np.finfo(A.dtype).nmant + 1) // 2
-    return _sum_by_doubling((held_fixed(A),), held_fixed(total), extend, 0.01, most)
+    return _sum_by_doubling((held_fixed(A),), held_fixed(total), extend, 0.01, _count_settling(A))
+
+
+def _count_settling(A: Matrix) -> int:
+    """The doublings after which rounding would blur whether `A` is stable."""
+    return (np.finfo(A.dtype).nmant + 1) // 2

@@ -10,7 +10,18 @@ import scipy.linalg
 import scipy.sparse.linalg
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import InputError, Result, Status, as_count, as_matrix, as_square, deliver, is_traced, kernel
+from jaxsylv.core import (
+    InputError,
+    Result,
+    Status,
+    as_count,
+    as_matrix,
+    as_square,
+    deliver,
+    is_traced,
+    kernel,
+    without_derivative,
+)
 from jaxsylv.data import Record, Records, as_records
 from jaxsylv.linalg import Matrix, serial, solve_small_sylvester, sylvester_operator
 from jaxsylv.reduction import group_points
@@ -56,9 +67,23 @@ class MomentBound(Result):
     state_bound: ErrorBound = eqx.field(repr=False)
 
 
-@serial
-def _singular_values(matrix: Matrix) -> Array:
-    return jnp.linalg.svd(matrix, compute_uv=False)
+_decompose = serial(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+
+
+def _singular_value(matrix: Matrix, index: int) -> Array:
+    """One singular value, as `uᵀ M v`. The vectors are stationary, so this has the value's first derivative."""
+    U, _, Vt = _decompose(jax.lax.stop_gradient(matrix))
+    message = "The error bounds have a first derivative only. Take differences of their gradient instead."
+    return _with_slope(matrix, jnp.outer(U[:, index], Vt[index]), message)
+
+
+_with_slope = jax.custom_jvp(lambda matrix, slope, message: jnp.vdot(slope, matrix), nondiff_argnums=(2,))
+
+
+@_with_slope.defjvp
+def _with_slope_jvp(message: str, primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Any]) -> tuple[Array, Array]:
+    matrix, slope = primals
+    return _with_slope(*primals, message), jnp.vdot(without_derivative(slope + 0 * matrix, message), tangents[0])
 
 
 def separation(A2: Any, A1: Any) -> Any:
@@ -69,7 +94,7 @@ def separation(A2: Any, A1: Any) -> Any:
     """
     size = len(A2) * len(A1)
     if is_traced(A2, A1):
-        return _singular_values(jax.lax.stop_gradient(sylvester_operator(A2, A1)))[-1]
+        return _singular_value(sylvester_operator(A2, A1), -1)
     left, right = (scipy.linalg.schur(np.asarray(each, float))[0] for each in (A2, A1))
     if size <= _DENSE:
         return scipy.linalg.svdvals(np.kron(left, np.eye(len(right))) - np.kron(np.eye(len(left)), right.T))[-1]
@@ -130,9 +155,7 @@ def _bound(
     before, u, after = (jnp.vstack(each) for each in zip(*parts, strict=True))
     noise, G = before @ A.T + u @ B.T - after, solution.weights
     error = solve_small_sylvester(A, A1, -noise.T @ G - before.T @ G @ mismatch)
-    noise_norm, state_norm, mismatch_norm = (
-        _singular_values(jax.lax.stop_gradient(each))[0] for each in (noise, before, mismatch)
-    )
+    noise_norm, state_norm, mismatch_norm = (_singular_value(each, 0) for each in (noise, before, mismatch))
     size = jnp.linalg.norm(G)
     status = jnp.where(
         (solution.status == Status.OK) & ~jnp.all(jnp.isfinite(error)), int(Status.ON_A_POLE), solution.status
@@ -157,7 +180,7 @@ def moment_bound(
         or np.any(np.asarray(plant.D))
     ):
         raise InputError("moment_bound needs concrete points, and a StateSpace with one input, one output and D = 0.")
-    records = as_records(record)
+    records = as_records(record, "moment_bound")
     if records[0].y is None or (records[0].u.shape[1], records[0].y.shape[1]) != (1, 1):
         raise InputError("moment_bound needs a record of that one input and that one output.")
     dtype, order = (

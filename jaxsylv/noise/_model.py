@@ -172,7 +172,8 @@ def make_source(records: tuple[Record, ...], noise: Noise, plant: StateSpace | N
             )
         if noise.relative and name != "process":
             xp: Any = jnp if is_traced(signals) else np
-            size = size * xp.vstack([xp.asarray(each) - xp.asarray(each).mean(axis=0) for each in signals]).std(axis=0)
+            centred = [xp.asarray(each) - xp.nanmean(xp.asarray(each), axis=0) for each in signals]
+            size = size * xp.nanstd(xp.vstack(centred), axis=0)
         sizes[name] = size * np.ones(channels, first.u.dtype)
     if not fresh_inputs and all(size is None for size in sizes.values()):
         raise InputError(

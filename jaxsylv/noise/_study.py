@@ -12,10 +12,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxsylv.core import InputError, PathLike, Status, deliver, first_failure, is_transformed, kernel, known, nan_unless
-from jaxsylv.data import Layout, Records, as_records, regress_trials
+from jaxsylv.core import (
+    InputError,
+    PathLike,
+    Status,
+    deliver,
+    first_failure,
+    is_traced,
+    is_transformed,
+    kernel,
+    known,
+    nan_unless,
+)
+from jaxsylv.data import Layout, Record, Records, as_records, regress_trials
 from jaxsylv.linalg import power_of_two
 from jaxsylv.sylvester import (
+    Regression,
     Settings,
     as_points,
     compute_moments,
@@ -127,6 +139,16 @@ class _Pilot:
     fast: bool
     nominal: Any
     warnings: tuple[str, ...]
+    clean: Regression | None = None
+
+    def find_nominal(self, records: tuple[Record, ...], points: Any) -> Any:
+        """The nominal moments, found again if they are being differentiated."""
+        if self.clean is None or not is_traced(records, points):
+            return self.nominal
+        layout, offsets = self.clean.layout, self.clean.offsets
+        predictor = fit_predictor(layout.require(records, offsets), layout, offsets)
+        depth = count_moments(points)
+        return evaluate(predictor, np.int32(Status.OK), points, self.clean.readout, depth, "least_squares").values
 
 
 _pilots: collections.OrderedDict[Any, _Pilot] = collections.OrderedDict()
@@ -166,7 +188,7 @@ def noise_study(
     The other arguments are those of `monte_carlo`.
     """
     plan = make_plan(trials, key, memory, chunk, keep_samples, devices, checkpoint, progress)
-    source = make_source(as_records(record), noise, plant, fresh_inputs)
+    source = make_source(as_records(record, "noise_study"), noise, plant, fresh_inputs)
     points = as_points(points, source.records[0].u.dtype)
     if fast and estimator != "least_squares":
         raise InputError("Only the least-squares estimator has a fast path. Leave fast out.")
@@ -189,7 +211,8 @@ def noise_study(
         lambda: {"points": digest(points), "lag": lag, "estimator": estimator},
     )
     fields["warnings"] = pilot.warnings + fields.get("warnings", ())
-    result = NoiseStudy(**fields, points=points, nominal=pilot.nominal, lag=lag, estimator=estimator, fast=pilot.fast)
+    nominal = pilot.find_nominal(source.records, points)
+    result = NoiseStudy(**fields, points=points, nominal=nominal, lag=lag, estimator=estimator, fast=pilot.fast)
     return deliver(result, throw=False, wrappers=1)
 
 
@@ -220,7 +243,7 @@ def _pilot(source: Source, points: Any, exact: bool, lag: Any, estimator: str, f
         key=lambda each: each.layout.lag,
     )
     regression = regressions[len(regressions) // 2]
-    nominal = None
+    nominal, clean = None, None
     if exact:
         clean = pose_regression(source.records, Settings(screen=False, inside=inside))
         if clean.profile is not None and not clean.profile.clean:
@@ -246,7 +269,9 @@ def _pilot(source: Source, points: Any, exact: bool, lag: Any, estimator: str, f
         )
         reference, quick = (np.asarray(_few(job, _PILOT_KEY, np.arange(_PILOTS, dtype=np.uint32))) for job in jobs)
         fast = bool(np.all(np.abs(quick - reference) <= _AGREEMENT * np.std(reference, axis=0)))
-    return _Pilot(regression.layout, regression.offsets, regression.readout, bool(fast), nominal, regression.warnings)
+    return _Pilot(
+        regression.layout, regression.offsets, regression.readout, bool(fast), nominal, regression.warnings, clean
+    )
 
 
 @kernel

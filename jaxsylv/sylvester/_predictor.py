@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsylv.core import epsilon, held_fixed, kernel, namespace, portable, replace
 from jaxsylv.data import Compressed, Layout, Record, at_rounding_level, compress, regress, rounding_level, with_ridge
-from jaxsylv.linalg import Matrix, column_norms, condense, factorise, solve_upper
+from jaxsylv.linalg import Matrix, column_norms, factorise, solve, solve_upper, triangle
 
 ESTIMATORS = ("least_squares", "min_norm", "instrumental")
 
@@ -135,13 +135,15 @@ def fit_predictor(records: tuple[Record, ...], layout: Layout, offsets: bool = T
 def _solve_relation(data: Compressed, factor: Matrix) -> Predictor:
     """The relation that fits `factor` best: the data's own, or its projection on the instruments."""
     layout, count = data.layout, data.layout.regressors
-    theta, triangle = regress(factor, count)
+    theta, R = regress(factor, count)
     columns = data.factor[:, : layout.width]
     leftover = columns[:, count:] - columns[:, :count] @ theta
+    # What rounding leaves of an exact fit points nowhere, so its size has no slope.
+    leftover = namespace(leftover).where(at_rounding_level(leftover, theta), held_fixed(leftover), leftover)
     first = np.unique(layout.columns[0], return_index=True)[1]
     spread = namespace(factor).maximum(column_norms(columns[:, first]), epsilon(factor))
-    of_inputs = condense(with_ridge(held_fixed(columns[:, layout.input_columns])))
-    return Predictor(data, theta, triangle, of_inputs, leftover, spread)
+    of_inputs = triangle(with_ridge(columns[:, layout.input_columns]))
+    return Predictor(data, theta, R, of_inputs, leftover, spread)
 
 
 @portable
@@ -154,9 +156,8 @@ def _by_instruments(records: tuple[Record, ...], layout: Layout, offsets: bool) 
     data = compress(records, layout, offsets)
     factor, _, instruments = project_on_instruments(data.factor, layout)
     predictor = _solve_relation(data, factor)
-    scores = _shifted_scores(*lax.stop_gradient((records, predictor)))
-    whitened = jax.vmap(lambda score: solve_upper(lax.stop_gradient(instruments), score, transposed=True))(scores)
-    shocks = jax.vmap(predictor.weights)(lax.stop_gradient(factor[:, : layout.regressors]).T @ whitened)
+    whitened = jax.vmap(lambda score: solve(instruments.T, score))(_shifted_scores(records, predictor))
+    shocks = jax.vmap(predictor.weights)(factor[:, : layout.regressors].T @ whitened)
     return replace(predictor, shocks=jnp.where(predictor.exact, 0, shocks))
 
 

@@ -22,7 +22,7 @@ _ROUNDING_SHARE = 1e-3
 
 
 def fit_predictor_quickly(records: tuple[Record, ...], layout: Layout, offsets: bool) -> Predictor:
-    """`fit_predictor` of traced records, to a small share of its standard errors. Its factors have no derivative."""
+    """`fit_predictor` of traced records, to a small share of its standard errors."""
     usable = [layout.usable(each) for each in records]
     if layout.older or is_traced(usable):
         return fit_predictor(records, layout, offsets)
@@ -43,7 +43,7 @@ def _fit_by_qr(records: tuple[Record, ...], layout: Layout, offsets: bool) -> Pr
     """The usual predictor, in the shapes that the Gram matrix gives."""
     predictor = fit_predictor(records, layout, offsets)
     data = replace(predictor.data, factor=predictor.triangle)
-    return replace(predictor, data=data, leftover=condense(held_fixed(predictor.leftover)))
+    return replace(predictor, data=data, leftover=condense(predictor.leftover))
 
 
 def _fit_by_gram(
@@ -54,8 +54,7 @@ def _fit_by_gram(
     centred, energy, scale = _centre(experiments, offsets)
     grams = (lagged_gram(each, layout, offsets, rows) for each, rows in zip(centred, dropped, strict=True))
     gram = sum(grams) * jnp.outer(1 / scale[channel], 1 / scale[channel])
-    fixed = held_fixed(gram)
-    triangle = cholesky(fixed).T
+    triangle = cholesky(gram).T
 
     counts = [len(each) - layout.lag - len(rows) for each, rows in zip(experiments, dropped, strict=True)]
     rows, spare = sum(counts), max(sum(counts) - offsets * np.count_nonzero(counts) - count, 0)
@@ -64,13 +63,13 @@ def _fit_by_gram(
     margin = _ROUNDING_SHARE * least_pivot / (epsilon(gram) * (max(rows, 1) * layout.width) ** 0.5)
     definite = (margin > 1) & (jnp.min(energy) > np.finfo(gram.dtype).tiny / epsilon(gram) ** 2)
     triangle = jnp.where(definite, triangle, np.eye(layout.width, dtype=gram.dtype))
-    theta = _solve_normal_equations(gram[:count, :count], gram[:count, count:], triangle[:count, :count])
+    theta = _solve_normal_equations(gram[:count, :count], gram[:count, count:], held_fixed(triangle[:count, :count]))
 
     counted = jnp.asarray([rows, spare], gram.dtype)
     data = Compressed(triangle, scale, jnp.full_like(scale, np.inf), counted[0], counted[1], layout)
     first = np.unique(channel, return_index=True)[1]
     spread = jnp.sqrt(jnp.where(definite, gram[first, first], 1))
-    predictor = Predictor(data, theta, triangle, cholesky(fixed[inputs][:, inputs]).T, triangle[count:, count:], spread)
+    predictor = Predictor(data, theta, triangle, cholesky(gram[inputs][:, inputs]).T, triangle[count:, count:], spread)
     return predictor, definite & (margin > jnp.max(jnp.sum(held_fixed(theta) ** 2, axis=0)))
 
 

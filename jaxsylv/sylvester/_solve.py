@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsylv.core import (
@@ -140,17 +139,17 @@ def _solve(
     image = jnp.vstack([theta, drive])
 
     # The residual forces the equation through G. A few fixed draws of it measure what that does to Θ.
-    frozen, needed = lax.stop_gradient((predictor, image))
-    weights = frozen.weights(needed)
+    weights = predictor.weights(image)
     draws = np.random.default_rng(0).standard_normal((16, layout.regressors, states)).astype(A.dtype)
-    shocks = draws * jnp.sqrt(jnp.diag(frozen.noise))
-    shocks = shocks if frozen.shocks is None else shocks + frozen.shocks[:: len(frozen.shocks) // len(draws)]
+    shocks = draws * jnp.sqrt(jnp.diag(predictor.noise))
+    shocks = shocks if predictor.shocks is None else shocks + predictor.shocks[:: len(predictor.shocks) // len(draws)]
     errors = jax.vmap(response)(jnp.einsum("bcr,cj->brj", shocks, weights))
-    size, tiny = jnp.linalg.norm(needed[:states]), jnp.finfo(A.dtype).tiny
-    typical = jnp.linalg.norm(needed[states:] / frozen.spread[: layout.inputs, None]) * jnp.max(frozen.spread[-states:])
-    uncertainty = lax.stop_gradient(jnp.sqrt(jnp.sum(errors**2) / len(draws)) / jnp.maximum(size, typical + tiny))
-    excitation = frozen.excitation(needed, weights)
-    judged = verdict(frozen, excitation, uncertainty, size / (typical + tiny))
+    size, tiny = jnp.linalg.norm(image[:states]), jnp.finfo(A.dtype).tiny
+    of_u, of_x = jnp.split(predictor.spread, [layout.inputs])
+    typical = jnp.linalg.norm(drive / of_u[:, None]) * jnp.max(of_x)
+    uncertainty = jnp.sqrt(jnp.sum(errors**2) / len(draws)) / jnp.maximum(size, typical + tiny)
+    excitation = predictor.excitation(image, weights)
+    judged = verdict(predictor, excitation, uncertainty, size / (typical + tiny))
 
     forcing = None
     if min_norm:

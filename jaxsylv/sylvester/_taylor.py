@@ -148,22 +148,20 @@ def _expand_some(
     wanted, moments = readout @ inverse[each, order], readout @ series
     values, involved = moments[each, order], np.arange(depth) <= order[:, None]
 
-    frozen, needed, response, sizes = held_fixed((predictor, regressors, wanted, moments))
-    weights = xp.where(involved[..., None], frozen.weights(needed), 0)
-    errors = xp.sqrt(_variance(frozen, weights, response))
-    excitation = frozen.excitation(needed[:, :, 0], weights[:, :, 0])
-    typical = _typical_gain(frozen, held_fixed(readout))
-    reference = xp.maximum(xp.max(xp.where(involved[..., None, None], abs(sizes), 0), axis=1), typical)
-    status = verdict(
-        frozen, excitation, *(xp.max(ratio, axis=(1, 2)) for ratio in (errors / reference, abs(sizes[:, 0]) / typical))
-    )
+    weights = xp.where(involved[..., None], predictor.weights(regressors), 0)
+    errors = xp.sqrt(_variance(predictor, weights, wanted))
+    excitation = predictor.excitation(regressors[:, :, 0], weights[:, :, 0])
+    typical = _typical_gain(predictor, readout)
+    reference = xp.maximum(xp.max(xp.where(involved[..., None, None], abs(moments), 0), axis=1), typical)
+    uncertainty, gain = (xp.max(ratio, axis=(1, 2)) for ratio in (errors / reference, abs(moments[:, 0]) / typical))
+    status = verdict(*held_fixed((predictor, excitation, uncertainty, gain)))
 
     if min_norm:
         shift_one = functools.partial(_shift_to_min_norm, predictor)
         shift = jax.vmap(shift_one)(delays, inverse, regressors.swapaxes(0, 1), wanted, count)
-        values, errors = values + shift, xp.hypot(errors, abs(held_fixed(shift)))
+        values, errors = values + shift, xp.hypot(errors, abs(shift))
     scale = predictor.data.scale[: layout.inputs]
-    return Expansion(values / scale, errors / scale, excitation / xp.min(frozen.spread[: layout.inputs]), status)
+    return Expansion(values / scale, errors / scale, excitation / xp.min(predictor.spread[: layout.inputs]), status)
 
 
 def _typical_gain(predictor: Predictor, readout: Array) -> Float[Array, "outputs inputs"]:

@@ -36,11 +36,12 @@ class Assignment(NamedTuple):
 
         An error `k − 1` places below a block's diagonal moves its poles by the `k`-th root.
         """
-        xp, link = namespace(self), 1 - abs(held_fixed(spectrum.poles))
+        xp, link = namespace(self), 1 - abs(spectrum.poles)
         below = self.depths[:, None] - self.depths
         counted = xp.where(spectrum.same & (below >= 0), self.rounding + errors, 0)
         roots = (1 / (1 + abs(below))).astype(counted.dtype)
-        return xp.max(counted), link * xp.max((counted / link) ** roots, axis=0)
+        moves = xp.where(counted == 0, 0, xp.where(counted == 0, 1, counted / link) ** roots)
+        return xp.max(counted), link * xp.max(moves, axis=0)
 
 
 def assign(A: Matrix, B: Matrix, spectrum: Spectrum, wanted: Any, free: Any, cost: Any, doubt: Any) -> Assignment:

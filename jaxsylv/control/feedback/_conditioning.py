@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsylv.core import choose, epsilon, held_fixed, namespace, repeat_while
-from jaxsylv.linalg import Matrix, cholesky, solve, solve_each
+from jaxsylv.linalg import Matrix, cholesky, differentiate_optimum, solve, solve_each
 
 _FROBENIUS, _PULL = 0.1, 1e-3
 _MOST_STEPS = 400
@@ -53,11 +53,12 @@ def find_best_conditioned(solution: Matrix, partner: Any, start: Any) -> Any:
 
     one = xp.ones((), start.dtype)
     best = repeat_while(unfinished, step, _Newton(fixed.start, 100 * one, one, 0)).point
-    if xp is np:
-        return best
-    # A Newton step of length zero, whose derivative is that of the minimum.
-    slope = _evaluate(problem, best[None])[1][0]
-    return best - solve(_measure_curvature(fixed, best), slope - held_fixed(slope))
+
+    def slope(point: Any) -> Any:
+        """The objective is blind to the point's length, so a second term holds that at 1."""
+        return _evaluate(problem, point[None])[1][0] + (point @ point - 1) / 2 * point
+
+    return best if xp is np else differentiate_optimum(slope, best)
 
 
 def _measure_size(matrices: Any, squarings: int) -> tuple[Any, Any]:

@@ -13,7 +13,6 @@ from jaxsylv.core import (
     complex_type,
     epsilon,
     first_failure,
-    held_fixed,
     is_traced,
     namespace,
     portable,
@@ -24,7 +23,7 @@ from jaxsylv.linalg import Matrix, column_norms
 
 from .._exosystem import Exosystem, check_exosystem
 from .._forwarding import Block, sensitivity
-from .._modes import EXACT_POWER, SAFETY, Fit, find_unreachable, fit_states, is_rough, name_mode
+from .._modes import EXACT_POWER, SAFETY, Fit, find_unreachable, fit_states, is_rough, name_mode, refuse_slope
 from .._poles import Spectrum, check_poles
 from .._procedure import Outcome, Procedure
 from .._relation import hidden_signals, predictable
@@ -144,7 +143,7 @@ def _design(
     states, eps, relation = layout.states, epsilon(data.factor), fit.relation
     A, B = xp.split(relation.matrix, [states], axis=1)
     (size, of_x), of_u = _choose_units(data), data.scale[: layout.inputs, None]
-    error, inverse = held_fixed((relation.error, relation.inverse))
+    error, inverse = relation.error, relation.inverse
 
     # An input whose effect is within ten standard errors of nothing is used sparingly, if the choice is ours.
     cost = 10 * xp.linalg.norm(error * size) * column_norms(inverse)[states:] * (free is not None)
@@ -157,7 +156,7 @@ def _design(
     moved: Matrix = xp.outer(
         column_norms((found.inverse * size * error).T), column_norms(inverse @ xp.vstack([theta, found.directions]))
     )
-    worst, pole_errors = found.spread(spectrum, held_fixed(moved))
+    worst, pole_errors = found.spread(spectrum, moved)
     rough = is_rough(relation)
     failed = ~(pole_errors < 1 - abs(spectrum.poles)).all() | ~(rough | (SAFETY * worst < eps**EXACT_POWER))
     modes = find_unreachable(relation)
@@ -183,6 +182,6 @@ def _design(
         theta=theta * of_x[:, None],
         jordan=found.jordan,
         directions=found.directions * of_u,
-        unreachable=unreachable,
+        unreachable=refuse_slope(unreachable, relation),
         **build_state_feedback(A, B, K, data.scale, recipe),
     )

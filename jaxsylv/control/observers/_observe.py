@@ -25,7 +25,7 @@ from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compre
 from jaxsylv.linalg import Matrix, settle, solve
 from jaxsylv.systems import Matrices, StateSpace, forced_response, unchecked_system
 
-from .._modes import EXACT_POWER, SAFETY, Fit, find_unobservable, fit_states, is_rough, name_mode
+from .._modes import EXACT_POWER, SAFETY, Fit, find_unobservable, fit_states, is_rough, name_mode, refuse_slope
 from .._poles import Spectrum, check_poles
 from .._procedure import Outcome, Procedure, Refittable
 from .._results import rescale_system, strip_signals
@@ -88,7 +88,7 @@ def observe(
             enough.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
-    records = as_records(record)
+    records = as_records(record, "observe")
     first = records[0]
     if first.x is None or first.y is None:
         raise InputError("observe needs a record with the sensors as y and the measured states as x.")
@@ -175,8 +175,8 @@ def _design(
     return Observer(
         status,
         held_out_error=None,
-        residuals=held_fixed(relation.error) * data.scale[layout.inputs :],
-        unobservable=xp.where(xp.isfinite(blocking), blocking, modes.pick()),
+        residuals=relation.error * data.scale[layout.inputs :],
+        unobservable=refuse_slope(xp.where(xp.isfinite(blocking), blocking, modes.pick()), relation),
         **nan_unless(status == Status.OK, answers),
     )
 
@@ -214,7 +214,7 @@ def _hold_out(records: tuple[Record, ...], layout: Layout, offsets: bool, aims: 
         return None
     floor = _find_floor(records, layout)
     squares = sum(_score(trial, each, cut, floor) for each, cut in zip(records, cuts, strict=True))
-    return held_fixed((squares / (sum(each.samples for each in records) - sum(cuts))) ** 0.5)
+    return (squares / (sum(each.samples for each in records) - sum(cuts))) ** 0.5
 
 
 @portable

@@ -60,7 +60,7 @@ def design_regulator(
     fit = _fit_plant(data, recipe, feedthrough or cautious)
     A, B, (Q, R) = fit.plant.A, fit.plant.B, _weigh_state(data, recipe, settings)
     K, closed, stage, verified = _find_gains(fit.plant, recipe, Q, R, urgency, inner, settings)
-    plant_holds = verified[0] & holds(sensitivity(A, B, K, fit.blocks), fit.blocks)
+    plant_holds = verified[0] & holds(sensitivity(*held_fixed((A, B, K, fit.blocks))), fit.blocks)
     whole, blocks = _append_internal_model(fit.plant, recipe), [_extend_block(each, recipe) for each in fit.blocks]
     verdict = conclude(*whole, joined(K, stage), blocks, data, settings, verified)
     # A signal that S lacks shows in the errors as a mode on the unit circle that no input reaches.

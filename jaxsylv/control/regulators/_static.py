@@ -50,7 +50,7 @@ def regulate_static(
 
     The other arguments are those of `stabilise`.
     """
-    records = as_records(record)
+    records = as_records(record, "regulate_static")
     first = records[0]
     if first.x is None or first.y is None:
         raise InputError("regulate_static needs a record with the states as x and the error as y.")
