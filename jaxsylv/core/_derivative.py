@@ -10,6 +10,8 @@ from jax.interpreters import ad, batching, mlir
 from ._arrays import is_traced
 from ._status import InputError
 
+_unknown = Primitive("unknown_tangent")
+
 
 def without_derivative(value: Any, message: str) -> Any:
     """`value`. A gradient that depends on it raises `message`, and other gradients of the same call are unharmed.
@@ -34,7 +36,6 @@ def _refuse(cotangent: Any, tangent: Any, message: str) -> list[Any]:
     return [None]
 
 
-_unknown = Primitive("unknown_tangent")
 _unknown.def_impl(_fill_with_nan)
 _unknown.def_abstract_eval(lambda tangent, message: tangent)
 mlir.register_lowering(_unknown, mlir.lower_fun(_fill_with_nan, multiple_results=False))

@@ -16,7 +16,7 @@ from ._lag import (
 from ._layout import FREE_GROWTH, Layout, before_blow_up, growth_floor
 from ._record import Record, Records, as_records, as_signal, find_missing
 from ._regress import at_rounding_level, regress, rounding_level
-from ._screened import find_good, find_runs, leave_out, mark_intact
+from ._screened import find_good, find_runs, find_valid, leave_out, mark_intact
 from ._spectrum import input_spectrum
 
 __all__ = [
@@ -39,6 +39,7 @@ __all__ = [
     "find_good",
     "find_missing",
     "find_runs",
+    "find_valid",
     "growth_floor",
     "host_factor",
     "input_spectrum",

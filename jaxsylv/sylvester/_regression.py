@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsylv.core import (
     MAX_LAG,
+    DataError,
     InputError,
     Status,
     as_choice,
@@ -23,13 +24,24 @@ from jaxsylv.data import (
     Record,
     Records,
     as_records,
+    find_good,
+    find_missing,
     lag_too_short,
     leave_out,
     longest_lag,
+    mark_intact,
     probe_layout,
     profile_lags,
 )
-from jaxsylv.screening import Screening, add_rest, check_feedthrough, delay_records, mark_faults, screen_records
+from jaxsylv.screening import (
+    Screening,
+    add_rest,
+    check_feedthrough,
+    delay_records,
+    leave_out_missing,
+    mark_faults,
+    screen_records,
+)
 
 from ._predictor import ESTIMATORS, Predictor, fit_predictor, with_instruments
 
@@ -127,7 +139,7 @@ def pose_regression(record: Records, settings: Settings) -> Regression:
     if settings.C is not None and not first.state_names:
         raise InputError("C reads outputs off the states, but the record has no states x. Leave C out.")
     if first.state_names and (lag is None or settings.C is not None or not first.output_names):
-        return _pose_from_states(records, settings)
+        return _pose_from_states(as_records(records, "A call that works from the states"), settings)
     if lag is not None:
         layout = Layout(len(first.input_names), len(first.output_names), lag=as_count(lag, "lag", 1, MAX_LAG))
         layout.require(settings.prepare(records), settings.offsets is not False)
@@ -135,11 +147,27 @@ def pose_regression(record: Records, settings: Settings) -> Regression:
     if values is None:
         return _pose_lagged(records, settings, Screening(), None)
     with one_thread():
-        profile = _profile(values, settings, settings.feedthrough is not False)
+        profile = _profile(_leave_out_missing(values, settings), settings, settings.feedthrough is not False)
         screening = screen_records(values, profile.clean, settings.screen, settings.feedthrough)
         unchanged = not screening.faults and not screening.feedback.controlled
         screened = leave_out(records, mark_faults(records, screening.faults))
         return _pose_lagged(screened, settings, screening, profile if unchanged else None)
+
+
+def _leave_out_missing(records: Sequence[Record], settings: Settings) -> Sequence[Record]:
+    """The records without their missing readings, if enough whole stretches lie between those."""
+    count = sum(int(missing.sum()) for missing in map(find_missing, records) if missing is not None)
+    if not count:
+        return records
+    records, first = leave_out_missing(records), records[0]
+    layout = Layout(len(first.input_names), len(first.output_names), lag=settings.lag or 1)
+    whole = sum(int(mark_intact(find_good(each), layout.lag).sum()) for each in records)
+    if whole <= layout.width + len(records):
+        raise DataError(
+            f"With {count:,} missing readings (NaN), too few stretches of {layout.lag + 1} whole samples are left for "
+            "a regression. Keep only the rows at which the outputs are read, or record more."
+        )
+    return records
 
 
 def _pose_from_states(records: tuple[Record, ...], settings: Settings) -> Regression:

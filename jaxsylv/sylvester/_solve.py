@@ -141,7 +141,8 @@ def _solve(
     # The residual forces the equation through G. A few fixed draws of it measure what that does to Θ.
     weights = predictor.weights(image)
     draws = np.random.default_rng(0).standard_normal((16, layout.regressors, states)).astype(A.dtype)
-    shocks = draws * jnp.sqrt(jnp.diag(predictor.noise))
+    signs = jnp.sign(jnp.diag(predictor.triangle))[: layout.regressors, None]  # The factor's own hang on rounding.
+    shocks = signs * draws * jnp.sqrt(jnp.diag(predictor.noise))
     shocks = shocks if predictor.shocks is None else shocks + predictor.shocks[:: len(predictor.shocks) // len(draws)]
     errors = jax.vmap(response)(jnp.einsum("bcr,cj->brj", shocks, weights))
     size, tiny = jnp.linalg.norm(image[:states]), jnp.finfo(A.dtype).tiny

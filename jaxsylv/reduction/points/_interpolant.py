@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import Status, epsilon, first_failure, held_fixed, kernel, namespace, nan_unless, portable
+from jaxsylv.core import Status, epsilon, first_failure, kernel, namespace, nan_unless, portable
 from jaxsylv.linalg import Matrix, column_norms, is_stable
 from jaxsylv.sylvester import Moments, Predictor
 from jaxsylv.systems import Matrices, resolve
@@ -193,7 +193,7 @@ def _check_model(
     xp, limit = namespace(generator, H, G), request.limit
     model = Matrices(generator.S - G @ generator.L, G, H, weighted.plant.D)
     wanted = weighted.weigh(found.values[request.structure.first_answers])
-    mismatch = _measure_mismatch(held_fixed(model), generator, wanted)
+    mismatch = _measure_mismatch(model, generator, wanted)
     allowed = limit is None or not request.settled.enforce or is_stable(model.A / limit)
     status = first_failure(
         (found.status != Status.OK, found.status),

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsylv.core import InputError, Status, is_traced, known, replace
+from jaxsylv.core import InputError, Status, complex_type, is_traced, known, replace
 from jaxsylv.data import find_good
 from jaxsylv.estimation import Wishes, describe_model, identify
 from jaxsylv.sylvester import Moments, Regression, explain, fit_predictor
-from jaxsylv.systems import Matrices, add_delay, simulation_errors
+from jaxsylv.systems import Matrices, add_delay, frequency_grid, simulation_errors
 
 from .._balanced import instability_warning
 from .._clean import find_exact_delay
@@ -65,18 +65,42 @@ def _take_out_delay(data: DataResponse, order: int) -> DataResponse:
 def _choose_circle(data: DataResponse, request: Request, stable: bool | None) -> Circle:
     """The unit circle, or a wider one around the poles of a plant that is seen to be unstable."""
     radius = 1.0 if data.balanced is None or stable else data.balanced.radius
-    fine = Grid(*data.grid(radius))
-    coarse = Grid(*data.grid(radius, _count_nodes(data, request)))
+    values = _find_values(data)
+    fine, coarse = _place_nodes(data, radius, NODES), _place_nodes(data, radius, _count_nodes(values, request))
     # Traced data cannot be examined first, so an unstable plant is found by the kernel, or allowed for by the user.
     bound = None if stable is False and data.balanced is None else np.asarray(radius, fine.weights.dtype)
     enforce, probe = bool(stable) or request.method in GAINS[:3], not stable and bound is not None
-    expected = None if is_traced(data.predictor) else data.moments(coarse.nodes).values
+    expected = None if values is None else data.moments(coarse.nodes).values
     return Circle(fine, coarse, expected, bound, enforce, probe)
 
 
-def _count_nodes(data: DataResponse, request: Request) -> int:
+def _find_values(data: DataResponse) -> DataResponse | None:
+    """The concrete response, if it is known, so that `grad` makes the same choices as a plain call."""
+    if not is_traced(data.predictor):
+        return data
+    found = known((data.predictor, data.objection, data.regression.readout))
+    if found is None:
+        return None
+    regression = dataclasses.replace(data.regression, readout=found[2])
+    return dataclasses.replace(data, predictor=found[0], objection=found[1], regression=regression)
+
+
+def _place_nodes(data: DataResponse, radius: float, count: int) -> Grid:
+    """Nodes on a circle, dense at the data's resonances where those are known.
+
+    The poles are rounded to a share of their distance from the circle, so that nodes do not drift with the data.
+    """
+    poles = np.zeros(0) if data.balanced is None else np.linalg.eigvals(data.balanced.system.leading(60).A) / radius
+    distances = 2 ** (np.round(2 * np.log2(np.clip(abs(1 - abs(poles)), 1e-7, 1))) / 2)
+    angles = np.round(2 * np.angle(poles) / distances) * distances / 2
+    angles, weights = frequency_grid(count, (1 - distances) * np.exp(1j * angles))
+    dtype = data.predictor.theta.dtype
+    return Grid((radius * np.exp(1j * angles)).astype(complex_type(dtype)), weights.astype(dtype))
+
+
+def _count_nodes(data: DataResponse | None, request: Request) -> int:
     """How many nodes the fit needs: a few for each pole, if they can be placed by the poles and all will count."""
-    if data.system is None or is_traced(data.predictor) or data.coverage < 0.99:
+    if data is None or data.system is None or data.coverage < 0.99:
         return NODES
     return int(np.clip(max(4 * len(data.system.A), 8 * request.structure.order), NODES // 8, NODES))
 
