@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import NO_DT, DesignError, InputError, JaxsylvWarning, as_choice, as_positive
+from jaxsylv.core import NO_DT, DesignError, InputError, JaxsylvWarning, as_choice, as_positive, as_real
 
 from ._realise import Arrays, realise
 
@@ -21,8 +21,18 @@ def _python_control() -> Any:
 
 def to_control(matrices: Arrays, dt: float, inputs: Sequence[str], outputs: Sequence[str]) -> Any:
     """A python-control system. It reserves the dot for subsystems, so a dot in a name becomes `_`."""
-    inputs, outputs = ([name.replace(".", "_") for name in names] for names in (inputs, outputs))
-    return _python_control().ss(*matrices, dt, inputs=inputs, outputs=outputs)
+    return _python_control().ss(*matrices, dt, inputs=_label(inputs), outputs=_label(outputs))
+
+
+def _label(names: Sequence[str]) -> list[str]:
+    """Distinct names without dots. A name that is allowed is kept; one that would then be taken gets a further `_`."""
+    labels: list[str] = []
+    for name in names:
+        label = name.replace(".", "_")
+        while label in labels or (label != name and label in names):
+            label += "_"
+        labels.append(label)
+    return labels
 
 
 def to_scipy(matrices: Arrays, dt: float | None, inputs: Sequence[str], outputs: Sequence[str]) -> Any:
@@ -40,11 +50,8 @@ def from_control(system: Any, dt: float | None) -> dict[str, Any]:
     if not isinstance(system, control.StateSpace | control.TransferFunction):
         raise InputError(f"Expected a python-control StateSpace or TransferFunction, not {type(system).__name__}.")
     names = {"input_names": system.input_labels, "output_names": system.output_labels}
-    # python-control needs Slycot to realise a transfer function with several channels.
-    is_matrix = isinstance(system, control.TransferFunction) and not system.issiso()
-    if isinstance(system, control.TransferFunction):
-        _check_proper(system.num, system.den)
-    matrices = realise(system.num, system.den) if is_matrix else _take_matrices(control.ss(system))
+    is_fraction = isinstance(system, control.TransferFunction)
+    matrices = realise(system.num, system.den) if is_fraction else _take_matrices(system)
     if system.dt is None and len(matrices[0]):
         warnings.warn(
             "The system has dt=None, which python-control simulates in discrete time, so it is taken as discrete. If "
@@ -55,17 +62,10 @@ def from_control(system: Any, dt: float | None) -> dict[str, Any]:
     return _sampled(matrices, True if system.dt is None else system.dt, dt) | names
 
 
-def _check_proper(numerators: Any, denominators: Any) -> None:
-    for row, column in np.ndindex(len(numerators), len(numerators[0])):
-        if len(np.trim_zeros(numerators[row][column], "f")) > len(np.trim_zeros(denominators[row][column], "f")):
-            raise InputError(
-                f"The transfer function from input {column + 1} to output {row + 1} has more zeros than poles, so it "
-                "has no state-space form. Add a fast pole."
-            )
-
-
 def _take_matrices(system: Any) -> Arrays:
-    A, B, C, D = (np.asarray(matrix, float) for matrix in (system.A, system.B, system.C, system.D))
+    A, B, C, D = (as_real(matrix, "The system", float) for matrix in (system.A, system.B, system.C, system.D))
+    if A.shape == (1, 1) and not (A.any() or B.any() or C.any()):  # SciPy gives a static gain one idle state.
+        return A[:0, :0], B[:0], C[:, :0], D
     return A, B, C, D
 
 
@@ -76,7 +76,15 @@ def from_scipy(system: Any, dt: float | None) -> dict[str, Any]:
     if not isinstance(system, scipy.signal.lti | scipy.signal.dlti):
         raise InputError(f"Expected a scipy.signal lti or dlti system, not {type(system).__name__}.")
     names = {name: getattr(system, name, None) for name in ("input_names", "output_names")}
-    return _sampled(_take_matrices(system.to_ss()), system.dt, dt) | names
+    if isinstance(system, scipy.signal.StateSpace):
+        return _sampled(_take_matrices(system), system.dt, dt) | names
+    # SciPy's own conversions drop leading coefficients under 1e-14, which a slow plant's zeros have.
+    if isinstance(system, scipy.signal.TransferFunction):
+        numerators, denominator = system.num, system.den
+    else:
+        numerators, denominator = scipy.signal.zpk2tf(system.zeros, system.poles, system.gain)
+    rows = [[row] for row in np.atleast_2d(numerators)]
+    return _sampled(realise(rows, [[denominator]] * len(rows)), system.dt, dt) | names
 
 
 def _sampled(matrices: Arrays, own: float | bool | None, dt: float | None) -> dict[str, Any]:

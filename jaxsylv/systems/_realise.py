@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from jaxsylv.core import InputError
+from jaxsylv.linalg import resolvent
+
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 # A direction that is this much smaller than the matrix it came from is rounding. The loosest that is accurate is used.
@@ -19,15 +22,31 @@ def realise(numerators: Any, denominators: Any) -> Arrays:
     that a pole which entries share appears once; provided that this leaves every entry's response as it was.
     """
     shape = len(numerators), len(numerators[0])
+    for row, column in np.ndindex(shape):
+        _check_entry(numerators[row][column], denominators[row][column], f"input {column + 1} to output {row + 1}")
     entries = [_realise_entry(numerators[row][column], denominators[row][column]) for row, column in np.ndindex(shape)]
     A, B, C, D = (scipy.linalg.block_diag(*matrices) for matrices in zip(*entries, strict=True))
     spread, gather = np.tile(np.eye(shape[1]), (shape[0], 1)), np.repeat(np.eye(shape[0]), shape[1], axis=1)
     whole = A, B @ spread, gather @ C, gather @ D @ spread
-    for tolerance in _RANK_TOLERANCES if len(A) else ():
+    for tolerance in _RANK_TOLERANCES if len(A) and len(entries) > 1 else ():
         minimal = _transpose(_keep_reachable(_transpose(_keep_reachable(whole, tolerance)), tolerance))
         if _responds_alike(minimal, whole):
             return minimal
     return whole
+
+
+def _check_entry(numerator: Any, denominator: Any, path: str) -> None:
+    coefficients = np.r_[numerator, denominator]
+    if np.iscomplexobj(coefficients) or not np.isfinite(coefficients).all():
+        raise InputError(
+            f"The transfer function from {path} has complex or non-finite coefficients. Give each complex pole and "
+            "zero its conjugate."
+        )
+    if len(np.trim_zeros(numerator, "f")) > len(np.trim_zeros(denominator, "f")):
+        raise InputError(
+            f"The transfer function from {path} has more zeros than poles, so it has no state-space form. Add a fast "
+            "pole."
+        )
 
 
 def _realise_entry(numerator: Any, denominator: Any) -> Arrays:
@@ -65,8 +84,6 @@ def _responds_alike(one: Arrays, other: Arrays) -> bool:
     """Whether two systems agree, entry by entry, near each pole of the second and at its distance from the origin."""
     poles = np.linalg.eigvals(other[0])
     points = np.r_[np.abs(poles[poles != 0]) * np.exp(1.1j), poles + 0.03j * (np.abs(poles) + (poles == 0))]
-    ours, theirs = (
-        np.array([C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D for z in points]) for A, B, C, D in (one, other)
-    )
+    ours, theirs = (C @ resolvent(A, B, points) + D for A, B, C, D in (one, other))
     size = np.abs(theirs).max(axis=0)
     return bool(np.all(np.abs(ours - theirs) <= _ACCURACY * np.where(size > 0, size, size.max())))

@@ -79,3 +79,50 @@ def test_a_plant_written_as_transfer_functions_comes_back_at_its_order(seed):
     model, points = js.StateSpace.from_control(system), np.exp(1j * np.array([0.1, 1, 2.5]))
     assert (model.order, model.dt) == (plant.order, 0.1)
     np.testing.assert_allclose(model.transfer(points), np.moveaxis(system(points), -1, 0), rtol=1e-6)
+
+
+SLOW = 1e-6 * np.array([-1000, 1]), np.poly1d([1000, 1]) ** 4
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda dt: js.StateSpace.from_control(control.tf(SLOW[0], SLOW[1].coeffs), dt),
+        lambda dt: js.StateSpace.from_scipy(scipy.signal.lti([1e-3], [-1e-3] * 4, -1e-15), dt),
+    ],
+    ids=["control", "scipy"],
+)
+def test_a_slow_plant_of_small_gain_keeps_its_zero(convert):
+    s = 1j * np.array([1e-5, 1e-3, 3e-3])
+    wanted = np.polyval(SLOW[0], s) / SLOW[1](s)
+    np.testing.assert_allclose(convert(None).transfer(s).ravel(), wanted, rtol=1e-9)
+    np.testing.assert_allclose(convert(10).frequency_response(s.imag).ravel(), wanted * np.exp(-5 * s), rtol=1e-3)
+
+
+def test_a_static_gain_has_no_states_either_way():
+    for system in (scipy.signal.lti(3, 2), scipy.signal.lti([], [], 1.5), scipy.signal.lti(3, 2).to_ss()):
+        model = js.StateSpace.from_scipy(system, 0.1)
+        assert (model.order, model.D.item()) == (0, 1.5)
+    for back in (
+        js.StateSpace.from_scipy(model.to_scipy()),
+        js.StateSpace.from_scipy(model.to_continuous(), 0.1),
+        js.StateSpace.from_control(model.to_control()),
+        js.StateSpace.from_control(control.tf(3, 2, 0), 0.1),
+    ):
+        assert (back.order, back.D.item(), back.dt) == (0, 1.5, 0.1)
+
+
+def test_a_system_with_no_real_state_space_form_is_named():
+    for system, words in (
+        (scipy.signal.lti([1, 0, 0], [1, 1]), "more zeros than poles"),
+        (scipy.signal.dlti([0.1, 0.2], [0.5], 1), "more zeros than poles"),
+        (scipy.signal.lti([], [-1 + 1j], 1), "conjugate"),
+        (scipy.signal.lti(-1 + 1j, 1, 1, 0), "complex"),
+    ):
+        with pytest.raises(js.InputError, match=words):
+            js.StateSpace.from_scipy(system, 0.1)
+
+
+def test_names_that_python_control_would_confuse_stay_apart():
+    model = js.StateSpace(0.5, np.ones((1, 4)), 1, input_names=["a.b", "a_b", "c", "c"])
+    assert model.to_control().input_labels == ["a_b_", "a_b", "c", "c_"]
