@@ -6,12 +6,16 @@ import scipy.io
 import scipy.signal
 
 import jaxsylv as js
+from jaxsylv.core import NO_DT
+from jaxsylv.systems import DelayedSystem
 from truth import matrices
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
 def test_a_stored_file_of_format_1_opens_whole(suffix):
-    model = js.load(Path(__file__).parents[1] / "fixtures" / f"model-1{suffix}")
+    model = js.load(FIXTURES / f"model-1{suffix}")
     assert [each.tolist() for each in matrices(model)] == [
         [[0.5, 0.25], [0, -0.125]],
         [[1], [2]],
@@ -37,7 +41,7 @@ def test_a_static_gain_makes_the_round_trip_and_nothing_is_overwritten(suffix, t
 
 
 def test_other_files_are_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=2, **dict.fromkeys(["A", "B", "C", "D", "dt"], 1))
+    np.savez(tmp_path / "new.npz", format_version=3, **dict.fromkeys(["A", "B", "C", "D", "dt"], 1))
     np.savez(tmp_path / "log.npz", u=[1])
     (tmp_path / "text.npz").write_text("no")
     for name, words in (
@@ -56,3 +60,46 @@ def test_a_model_is_saved_with_its_operating_point(tmp_path, rng):
     js.save(tmp_path / "m.npz", result)
     with np.load(tmp_path / "m.npz") as stored:
         assert stored["operating_y"] - stored["operating_u"] == pytest.approx(4, abs=1e-6)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_stored_files_of_format_2_open_whole(suffix):
+    delayed, continuous = (js.load(FIXTURES / f"{name}-2{suffix}") for name in ("delayed", "continuous"))
+    assert [each.tolist() for each in matrices(delayed.rational)] == [[[0.5]], [[1, 2, 3]], [[4]], [[0, 0, 5]]]
+    assert (delayed.delay, delayed.sources, delayed.input_names) == ((50_000, 2, 0), (0, 0, 1), ("valve", "T (°C)"))
+    assert delayed.dt is NO_DT
+    assert [*(each.item() for each in matrices(continuous)), continuous.dt, continuous.dead_time] == [
+        -0.5,
+        1,
+        2,
+        3,
+        0,
+        1.5,
+    ]
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_a_missing_dt_is_told_from_one_second(suffix, tmp_path):
+    for name, dt in (("none", NO_DT), ("one", 1.0)):
+        js.save(tmp_path / f"{name}{suffix}", js.StateSpace(0.5, 1, 1, 0, dt))
+        assert (js.load(tmp_path / f"{name}{suffix}").dt is NO_DT) == (name == "none")
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize("samples", [3, 10**6])
+def test_a_dead_time_stays_a_number_and_a_short_one_is_in_the_matrices_too(samples, suffix, tmp_path):
+    model, path = DelayedSystem(js.plants.random(2, 3, 2), (samples, 0, 1), (0, 1, 0)), tmp_path / f"model{suffix}"
+    js.save(path, model)
+    back, stored = js.load(path), scipy.io.loadmat(path) if suffix == ".mat" else np.load(path)
+    assert (back.delay, back.sources, back.input_names) == (model.delay, model.sources, model.input_names)
+    np.testing.assert_array_equal(back.frequency_response([0.1, 1]), model.frequency_response([0.1, 1]))
+    assert (stored["format_version"], "A" in stored) == ((1, True) if samples == 3 else (2, False))
+    if samples == 3:
+        plain = js.StateSpace(*(stored[name] for name in "ABCD"))
+        np.testing.assert_allclose(plain.transfer([1j]), model.transfer([1j]))
+
+
+def test_a_damaged_dead_time_is_refused(tmp_path):
+    np.savez(tmp_path / "bad.npz", **dict(np.load(FIXTURES / "delayed-2.npz")) | {"sources": [0, 0, 7]})
+    with pytest.raises(js.InputError, match="delay and sources do not fit"):
+        js.load(tmp_path / "bad.npz")

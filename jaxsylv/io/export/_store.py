@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError, PathLike, atomic_write
-from jaxsylv.systems import SIGN_CONVENTION, Deployment, StateSpace, deploy, find_system
+from jaxsylv.core import NO_DT, InputError, PathLike, atomic_write, name_units
+from jaxsylv.systems import SIGN_CONVENTION, DelayedSystem, Deployment, StateSpace, channel_names, deploy, find_system
 
 from .._guards import check_size, reading
 from .._table import plain
@@ -17,22 +17,23 @@ from ..formats._matlab import classic_variables
 from ..formats._sources import npz_arrays
 from ._c_source import write_c
 
+# That of `summary.json`, of a study's samples, and of every system that the first release reads rightly.
 FORMAT_VERSION = 1
-# Only a continuous model with a dead time takes this one, since a reader of the first would drop it in silence.
-_WITH_DEAD_TIME = 2
+# That of a continuous system, and of one whose dead time is held only as a number.
+_NEWEST_VERSION = 2
+# Up to this order, `A`, `B`, `C` and `D` are written with their delay lines too, ready for MATLAB's `ss`.
+_MOST_STATES = 1200
+_RATIONAL = "rational_"
 
 
 def encode(result: Any, suffix: str) -> bytes:
     """The content of an `.npz` or `.mat` file, for a `StateSpace` or a result that holds one."""
     system = find_system(result)
-    arrays: dict[str, Any] = {name: np.asarray(getattr(system, name)) for name in "ABCD"}
-    if arrays["A"].ndim != 2 or not all(np.isfinite(matrix).all() for matrix in arrays.values()):
-        raise InputError("This system is a batch, or holds NaN because its design failed. Save one that is ok.")
-    arrays |= {"dt": np.float64(system.dt), "format_version": np.int64(FORMAT_VERSION)}
-    if system.dead_time is not None:
-        arrays |= {"dead_time": np.asarray(system.dead_time), "format_version": np.int64(_WITH_DEAD_TIME)}
-    arrays |= _annotate(result)
-    names, file = {"input_names": system.input_names, "output_names": system.output_names}, io.BytesIO()
+    arrays = _list_arrays(system) | _annotate(result)
+    names = {"input_names": system.input_names, "output_names": system.output_names}
+    if measured := getattr(result, "measured", ()):
+        names["measured_names"] = measured
+    file = io.BytesIO()
     if suffix == ".mat":
         import scipy.io
 
@@ -42,9 +43,34 @@ def encode(result: Any, suffix: str) -> bytes:
     return file.getvalue()
 
 
+def _list_arrays(system: StateSpace) -> dict[str, Any]:
+    """All that `load` needs but the names."""
+    arrays: dict[str, Any] = {"dt": np.float64(system.dt), "time_unit": np.array(name_units(system.dt).time)}
+    if isinstance(system, DelayedSystem):
+        arrays |= _list_matrices(system.rational, _RATIONAL)
+        arrays |= {"delay": np.array(system.delay), "sources": np.array(system.sources)}
+        arrays |= _list_matrices(system.expand()) if system.order <= _MOST_STATES else {}
+    else:
+        arrays |= _list_matrices(system)
+        arrays |= {} if system.dead_time is None else {"dead_time": np.asarray(system.dead_time)}
+    return arrays | {"format_version": np.int64(FORMAT_VERSION if system.dt and "A" in arrays else _NEWEST_VERSION)}
+
+
+def _list_matrices(system: StateSpace, prefix: str = "") -> dict[str, np.ndarray]:
+    matrices = {prefix + name: np.asarray(getattr(system, name)) for name in "ABCD"}
+    if not all(matrix.ndim == 2 and np.isfinite(matrix).all() for matrix in matrices.values()):
+        raise InputError("This system is a batch, or holds NaN because its design failed. Save one that is ok.")
+    return matrices
+
+
 def _annotate(result: Any) -> dict[str, Any]:
     """What someone who opens the file must know to connect the system. `load` needs none of it."""
     notes: dict[str, Any] = {"convention": np.array(SIGN_CONVENTION)}
+    if getattr(result, "measured", ()):
+        notes["measured_point"] = np.asarray(result.measured_point)
+        notes["convention"] = np.array(
+            f"{SIGN_CONVENTION} This one's last inputs are the disturbances in measured_names, less measured_point."
+        )
     point = None
     with contextlib.suppress(InputError):  # A model from traced data may have none.
         point = getattr(result, "operating_point", None)
@@ -96,22 +122,41 @@ def load(path: PathLike) -> StateSpace:
     with reading(path, "model file"):
         check_size(plain(path), path.stat().st_size)
         stored: dict[str, Any] = classic_variables(path) if path.suffix.lower() == ".mat" else npz_arrays(path)
-        lacking = [name for name in ("format_version", "A", "B", "C", "D", "dt") if name not in stored]
-        if lacking:
-            raise InputError(
-                f"{plain(path)} is not a jaxsylv model: it has no {', '.join(lacking)}. For a log, use read_record."
-            )
-        version = int(stored["format_version"].item())
-        if version != (_WITH_DEAD_TIME if "dead_time" in stored else FORMAT_VERSION):
-            raise InputError(
-                f"{plain(path)} has format version {version}, but this jaxsylv reads "
-                f"version {FORMAT_VERSION}, and {_WITH_DEAD_TIME} for a dead time. Upgrade jaxsylv."
-            )
-        D = stored["D"]
-        order = len(stored["A"])
-        matrices = stored["A"], stored["B"].reshape(order, D.shape[1]), stored["C"].reshape(len(D), order), D
-        names: dict[str, Any] = {
-            key: [str(each) for each in stored[key]] for key in ("input_names", "output_names") if key in stored
-        }
-        dead_time = stored["dead_time"].item() if version == _WITH_DEAD_TIME else None
-        return StateSpace(*matrices, stored["dt"].item(), dead_time=dead_time, **names)
+        _check_format(plain(path), stored)
+        return _rebuild(stored)
+
+
+def _check_format(source: str, stored: dict[str, Any]) -> None:
+    version = int(stored["format_version"].item()) if "format_version" in stored else FORMAT_VERSION
+    if not FORMAT_VERSION <= version <= _NEWEST_VERSION:
+        raise InputError(
+            f"{source} has format version {version}, but this jaxsylv reads versions up to {_NEWEST_VERSION}. Upgrade "
+            "jaxsylv."
+        )
+    parts = [*(_RATIONAL + name for name in "ABCD"), "delay", "sources"] if _RATIONAL + "A" in stored else "ABCD"
+    if lacking := [name for name in ("format_version", *parts, "dt") if name not in stored]:
+        raise InputError(
+            f"{source} is not a jaxsylv model: it has no {', '.join(lacking)}. For a log, use read_record."
+        )
+
+
+def _rebuild(stored: dict[str, Any]) -> StateSpace:
+    dt = stored["dt"].item()
+    if dt == 1 and str(stored.get("time_unit")) == name_units(NO_DT).time:
+        dt = NO_DT
+    inputs, outputs = ([str(each) for each in stored.get(key, ())] or None for key in ("input_names", "output_names"))
+    if _RATIONAL + "A" not in stored:
+        dead_time = stored["dead_time"].item() if "dead_time" in stored else None
+        return StateSpace(*_take_matrices(stored), dt, input_names=inputs, output_names=outputs, dead_time=dead_time)
+    matrices, delay, sources = _take_matrices(stored, _RATIONAL), stored["delay"].ravel(), stored["sources"].ravel()
+    count = len(inputs or set(sources))
+    if not len(delay) == len(sources) == matrices[3].shape[1] or np.any(delay < 0) or {*sources} != {*range(count)}:
+        raise ValueError("its delay and sources do not fit its inputs")
+    inputs = [channel_names(inputs, count, "u")[int(each)] for each in sources]
+    return DelayedSystem(StateSpace(*matrices, dt, input_names=inputs, output_names=outputs), delay, sources)
+
+
+def _take_matrices(stored: dict[str, Any], prefix: str = "") -> tuple[Any, Any, Any, Any]:
+    """MATLAB's format does not keep the shapes of a static gain's empty matrices."""
+    A, B, C, D = (stored[prefix + name] for name in "ABCD")
+    return A, B.reshape(len(A), D.shape[1]), C.reshape(len(D), len(A)), D
