@@ -11,14 +11,17 @@ from jaxtyping import Array, Float
 from jaxsylv.core import InputError, as_count, as_matrix, as_real, hot_kernel, is_traced, kernel, on_device
 from jaxsylv.linalg import Matrix, solve
 
-from ._connect import settle_measures
+from ._delayed import DelayedSystem
 from ._statespace import Matrices, StateSpace, require_sampled
 from ._windup import design_tracking
+from ._wiring import Wiring, check_loop, is_well_posed, wire
 
 SIGN_CONVENTION = (
     "A controller's output goes to the plant as it is, with no minus sign: a regulator's input is "
     "e = output - setpoint, and state feedback is u = gain @ x."
 )
+# No reading is this large. Instruments send 9.9e37 for an overload.
+_LARGEST_READING = 1e30
 
 
 class Deployment(eqx.Module):
@@ -28,10 +31,15 @@ class Deployment(eqx.Module):
         u = clip(wanted, lower, upper)
         state ← A state + B v + anti_windup (u − wanted)
 
+    A sample is skipped if a reading is NaN or outside `valid`, or if the result would not be finite. The state and `u`
+    then stay as they were, as in the C source.
+
     Attributes:
         level: The plant's outputs at the operating point. Only `simulate_loop` uses it.
         from_output, from_input: `start` gives the state `from_output @ (u − bias) + from_input @ v`.
         measures: What the controller's input is, as in `close_loop`, if a design said so.
+        valid: The least and the greatest reading that is believed, for each of the controller's inputs.
+        disturbances: The names of the measured disturbances, which are the controller's last inputs.
     """
 
     controller: StateSpace
@@ -44,26 +52,38 @@ class Deployment(eqx.Module):
     from_output: Float[Array, "states controls"]
     from_input: Float[Array, "states measured"]
     measures: str | None = eqx.field(static=True)
+    valid: Float[Array, "2 measured"] | tuple[float, float] = (-_LARGEST_READING, _LARGEST_READING)
+    disturbances: tuple[str, ...] = eqx.field(static=True, default=())
 
     def start(self, u: Any = None, measured: Any = None) -> Float[Array, " states"]:
         """The state from which the controller takes over without a bump: given `measured`, its first output is `u`.
 
-        Both default to the operating point. A static gain has no state, and cannot do this.
+        The controller goes on as if it had long been running on that reading. Both default to the operating point,
+        which also stands in for a reading that is not valid. A static gain has no state, and cannot do this.
         """
         u = self.bias if u is None else _as_vector(u, "u", len(self.bias), self.bias.dtype)
-        measured = self.origin if measured is None else self._as_measured(measured)
-        return self.from_output @ (jnp.clip(u, self.lower, self.upper) - self.bias) + self.from_input @ (
-            measured - self.origin
-        )
+        return _remember(*_start(self, u, self.origin if measured is None else self._as_measured(measured)))
 
-    def step(self, state: Any, measured: Any) -> tuple[Float[Array, " states"], Float[Array, " controls"]]:
-        """Advance one sample: `(next state, u)`. A `state` of `None` is rest at the operating point."""
-        return _step(self, self.controller._vector(state, "state", self.controller.order), self._as_measured(measured))
+    def step(
+        self, state: Any, measured: Any, held: Any = None
+    ) -> tuple[Float[Array, " states"], Float[Array, " controls"]]:
+        """Advance one sample: `(next state, u)`. A `state` of `None` is rest at the operating point.
+
+        Args:
+            held: The last `u`, which is returned if the sample is skipped. A state from `start` or `step` remembers
+                it, but not through a JAX transformation or a copy. Without it, `u` is that for a reading at `origin`.
+        """
+        state, u = _step(self, self._as_state(state), self._as_measured(measured), self._find_held(state, held))
+        return _remember(state, u), u
+
+    def accepts(self, measured: Any) -> Any:
+        """Whether all the readings of a sample are valid. If not, `step` skips it."""
+        return _is_valid(self, self._as_measured(measured))
 
     def simulate(self, measured: Any, state: Any = None) -> Float[Array, "time controls"]:
         """The outputs for a sequence of inputs `(time, measured)`."""
         measured = _as_series(measured, "measured", len(self.origin), self.bias.dtype)
-        return _simulate(self, self.controller._vector(state, "state", self.controller.order), measured)
+        return _simulate(self, self._as_state(state), measured, self._find_held(state))
 
     def simulate_loop(
         self,
@@ -79,18 +99,22 @@ class Deployment(eqx.Module):
         """The outputs `y` and the inputs `u` of a plant under this controller.
 
         Args:
-            plant: In deviations from the operating point. Its first inputs are the controls.
+            plant: In deviations from the operating point. Its first inputs are the controls, and the next any measured
+                disturbances; unless it has all their names, which then say which is which.
             setpoint: `(time, outputs)`, as the outputs are measured. By default, their level at the operating point.
             disturbance: `(time, channels)`: the plant's further inputs or, if it has none, what is added to `u` after
-                the limits.
+                the limits. Measured disturbances are given as they are measured; by default, at the operating point.
             samples: How long to run, if neither signal is given.
             x0, state: The initial states of the plant and the controller; by default, the operating point.
             measures: As in `close_loop`. Needed only for a bare controller whose size fits several.
         """
         controls, dtype = len(self.bias), self.bias.dtype
-        measures = _check_loop(plant, self.controller, measures or self.measures)
-        level = _as_vector(0 if self.level is None else self.level, "The operating point", len(plant.C), dtype)
-        widths = {"setpoint": len(plant.C), "disturbance": plant.B.shape[1] - controls or controls}
+        measures = check_loop(plant, self.controller, self.disturbances, measures or self.measures)
+        needs_states = x0 is not None or "x" in measures
+        plant = plant.expand() if isinstance(plant, DelayedSystem) and needs_states else plant
+        wiring, (outputs, inputs) = wire(plant, self.controller, self.disturbances), plant.D.shape
+        level = _as_vector(0 if self.level is None else self.level, "The operating point", outputs, dtype)
+        widths = {"setpoint": outputs, "disturbance": inputs - controls or controls}
         given = {
             name: _as_series(value, name, widths[name], dtype)
             for name, value in zip(widths, (setpoint, disturbance), strict=True)
@@ -102,11 +126,22 @@ class Deployment(eqx.Module):
             raise InputError("Give a setpoint, a disturbance or a number of samples; if several, of the same length.")
         length = lengths.pop()
         wanted = given["setpoint"] - level if "setpoint" in given else np.zeros((length, len(level)), dtype)
-        w = given.get("disturbance", np.zeros((length, widths["disturbance"]), dtype))
-        starts = plant._vector(x0, "x0", plant.order), self.controller._vector(state, "state", self.controller.order)
-        matrices = Matrices(*(each.astype(dtype) for each in (plant.A, plant.B, plant.C, plant.D)))
-        y, u = _simulate_loop(self, matrices, measures, (starts[0].astype(dtype), starts[1]), wanted, w)
+        w = np.zeros((length, widths["disturbance"]), dtype)
+        if "disturbance" in given:
+            point = self.origin[len(self.origin) - len(self.disturbances) :]
+            w = given["disturbance"] - point @ wiring.to_measured
+        rational = plant.rational if isinstance(plant, DelayedSystem) else plant
+        matrices = Matrices(*(each.astype(dtype) for each in (rational.A, rational.B, rational.C, rational.D)))
+        starts = rational._vector(x0, "x0", rational.order).astype(dtype), self._as_state(state), self._find_held(state)
+        y, u = _simulate_loop(self, matrices, wiring, measures, starts, wanted, w)
         return y + level, u
+
+    def _as_state(self, state: Any) -> Any:
+        return self.controller._vector(state, "state", self.controller.order)
+
+    def _find_held(self, state: Any, held: Any = None) -> Any:
+        held = _first_given(held, getattr(state, "_held", None))
+        return None if held is None else self.controller._vector(held, "held", len(self.bias))
 
     def _as_measured(self, measured: Any) -> Any:
         return self.controller._vector(measured, "measured", len(self.origin))
@@ -118,33 +153,51 @@ class Deployment(eqx.Module):
         return f"Deployment({self.controller!r}, {', '.join(vectors)})\n{SIGN_CONVENTION}"
 
 
+def _remember(state: Array, u: Array) -> Array:
+    """Note on a concrete state the output that led to it. So the state is the controller's own, and can hold `u`."""
+    if not is_traced(state, u):
+        state._held = u  # type: ignore[attr-defined]
+    return state
+
+
 def deploy(
-    controller: Any, limits: Any = None, *, bias: Any = None, origin: Any = None, anti_windup: Any = None
+    controller: Any,
+    limits: Any = None,
+    *,
+    bias: Any = None,
+    origin: Any = None,
+    anti_windup: Any = None,
+    valid: Any = None,
 ) -> Deployment:
     """A controller made ready for the plant, with input limits, anti-windup and a bumpless start.
 
     Step it, simulate it, or `save` it as C. A regulator's input is `e = output − setpoint`; state feedback is
-    `u = gain @ x`.
+    `u = gain @ x`. With feedforward, the measured disturbances follow, as they are measured.
 
     Args:
-        controller: A design, an observer's result, or any `StateSpace`. A design's operating point and anti-windup
-            gain are the defaults below.
+        controller: A design, its `pid`, an observer's result, or any `StateSpace`. A design's operating point and
+            anti-windup gain are the defaults below.
         limits: `(lower, upper)` for the plant's inputs, as they are applied: each a number, one per input, or `None`.
         bias: The controller's outputs at the operating point; otherwise zero.
         origin: Its inputs at the operating point; otherwise zero, as an error is.
         anti_windup: `L` in `state ← A state + B v + L (applied − wanted)`. Otherwise one is computed that keeps the
             state bounded even if the controller is unstable, and is the same in any units.
+        valid: `(lower, upper)` for the controller's inputs, in the form of `limits`. A sample with a reading outside
+            them is skipped. So is one with NaN, or beyond ±1e30, in any case.
     """
     design, system = controller, find_system(controller)
     require_sampled(system, "Running on a plant, or as C source,")
+    system = system.expand() if isinstance(system, DelayedSystem) else system
     if system.A.ndim != 2 or not (is_traced(system) or Matrices.of(system).radius < np.inf):
         raise InputError("This controller is a batch, or holds NaN because its design failed. Deploy one that is ok.")
     (controls, measured), dtype = system.D.shape, system.A.dtype
     point = getattr(design, "operating_point", None)
     bias = _first_given(bias, getattr(design, "bias", None), None if point is None else point.u, 0)
-    origin = _first_given(origin, getattr(design, "origin", None), 0)
+    disturbances = tuple(getattr(design, "measured", ()))
+    origin = _first_given(origin, _find_origin(design, measured, len(disturbances), dtype))
     gain = _first_given(anti_windup, getattr(design, "anti_windup", None))
-    lower, upper = _as_limits(limits, controls, dtype)
+    lower, upper = _as_range(limits, "limits", controls, dtype)
+    valid = jnp.clip(jnp.stack(_as_range(valid, "valid", measured, dtype)), -_LARGEST_READING, _LARGEST_READING)
     gain, from_output, from_input = _prepare_tracking(system, gain, limited=limits is not None)
     return Deployment(
         system,
@@ -157,6 +210,8 @@ def deploy(
         from_output,
         from_input,
         getattr(design, "measures", None),
+        valid,
+        disturbances,
     )
 
 
@@ -172,13 +227,25 @@ def _first_given(*values: Any) -> Any:
     return next((value for value in values if value is not None), None)
 
 
+def _find_origin(design: Any, inputs: int, disturbances: int, dtype: Any) -> Any:
+    """A design's inputs at its operating point: zero for errors, and their level for measured disturbances."""
+    origin = getattr(design, "origin", None)
+    if origin is not None or not disturbances:
+        return _first_given(origin, 0)
+    point = _as_vector(design.measured_point, "measured_point", disturbances, dtype)
+    return point @ np.eye(disturbances, inputs, inputs - disturbances, dtype)
+
+
 def _prepare_tracking(system: StateSpace, given: Any, limited: bool) -> tuple[Matrix, Matrix, Matrix]:
     """The anti-windup gain, and the two maps of a bumpless start."""
     if not system.order:
         return system.C.T, system.C.T, system.B
     if given is not None:
         given = as_matrix(given, "anti_windup", (system.order, len(system.C)), system.A.dtype)
-    gain, tracks, from_output, from_input = design_tracking(Matrices(system.A, system.B, system.C, system.D), given)
+    matrices = Matrices(system.A, system.B, system.C, system.D)
+    gain, tracks, from_output, from_input = design_tracking(matrices, given)
+    if given is not None and not is_traced(tracks) and not tracks:  # The start needs some gain that tracks.
+        from_output, from_input = design_tracking(matrices, None)[2:]
     if given is None:
         if limited and not is_traced(tracks) and not tracks:
             raise InputError(
@@ -199,14 +266,14 @@ def _as_vector(value: Any, name: str, size: int, dtype: Any, finite: bool = True
     return vector * np.ones(size, dtype)
 
 
-def _as_limits(limits: Any, controls: int, dtype: Any) -> tuple[Any, Any]:
-    form = "limits is (lower, upper), each a number, one number per input, or None"
+def _as_range(value: Any, name: str, size: int, dtype: Any) -> tuple[Any, Any]:
+    form = f"{name} is (lower, upper), each a number, one number per input, or None"
     try:
-        low, high = (None, None) if limits is None else limits
+        low, high = (None, None) if value is None else value
     except (TypeError, ValueError):
-        raise InputError(f"{form}; not {limits!r}.") from None
-    lower = _as_vector(_first_given(low, -np.inf), "The lower limit", controls, dtype, finite=False)
-    upper = _as_vector(_first_given(high, np.inf), "The upper limit", controls, dtype, finite=False)
+        raise InputError(f"{form}; not {value!r}.") from None
+    lower = _as_vector(_first_given(low, -np.inf), f"The lower end of {name}", size, dtype, finite=False)
+    upper = _as_vector(_first_given(high, np.inf), f"The upper end of {name}", size, dtype, finite=False)
     if not is_traced(lower, upper) and not np.all(lower < upper):
         raise InputError(f"Each lower limit must be below its upper one, but they are {lower} and {upper}. ({form}.)")
     return lower, upper
@@ -220,61 +287,86 @@ def _as_series(value: Any, name: str, width: int, dtype: Any) -> Any:
     return series
 
 
-def _check_loop(plant: StateSpace, controller: StateSpace, measures: str | None) -> str:
-    """What the controller measures, once the loop is known to have a solution under limits."""
-    measures = settle_measures(plant, controller, measures)
-    controls, outputs = len(controller.D), len(plant.D)
-    if "e" in measures and not is_traced(plant, controller):
-        through = np.asarray(controller.D)[:, -outputs:] @ np.asarray(plant.D)[:, :controls]
-        if not _is_well_posed(through, np):
-            raise InputError(
-                "Both the plant and the controller have feedthrough, and with limits that algebraic loop is solved "
-                "only for one input and a loop gain under 1. Delay one of the two by a sample."
-            )
-    return measures
+def _is_valid(deployed: Deployment, measured: Any) -> Array:
+    return jnp.all((measured >= deployed.valid[0]) & (measured <= deployed.valid[1]))
 
 
-def _is_well_posed(through: Any, xp: Any) -> Any:
-    """Whether clipping the linear solution of an algebraic loop with this gain solves it under limits."""
-    return through[0, 0] < 1 if len(through) == 1 else ~xp.any(through)
+def _is_sound(deployed: Deployment, *values: Array) -> Array:
+    """Whether a result may be kept. The NaN of a design that failed under a transformation is kept, and so shown."""
+    system = deployed.controller
+    failed = jnp.isnan(deployed.anti_windup.sum() + system.B.sum() + system.C.sum() + system.D.sum())
+    return failed | jnp.isfinite(jnp.concatenate(values)).all()
 
 
-def _advance(deployed: Deployment, state: Array, measured: Array) -> tuple[Array, Array]:
-    system, deviation = deployed.controller, measured - deployed.origin
+@kernel
+def _start(deployed: Deployment, u: Array, measured: Array) -> tuple[Array, Array]:
+    u = jnp.clip(jnp.where(jnp.isfinite(u).all(), u, deployed.bias), deployed.lower, deployed.upper)
+    deviation = jnp.where(_is_valid(deployed, measured), measured - deployed.origin, 0)
+    state = deployed.from_output @ (u - deployed.bias) + deployed.from_input @ deviation
+    return jnp.where(_is_sound(deployed, state), state, 0), u
+
+
+def _hold(deployed: Deployment, state: Array, held: Array | None) -> Array:
+    """The last output; if it is not known, that for a reading at the origin."""
+    if held is not None:
+        return held
+    return jnp.clip(deployed.bias + deployed.controller.C @ state, deployed.lower, deployed.upper)
+
+
+def _advance(deployed: Deployment, state: Array, measured: Array, held: Array | None) -> tuple[Array, Array]:
+    system, is_valid = deployed.controller, _is_valid(deployed, measured)
+    deviation = jnp.where(is_valid, measured - deployed.origin, 0)
     wanted = deployed.bias + system.C @ state + system.D @ deviation
     u = jnp.clip(wanted, deployed.lower, deployed.upper)
-    return system.A @ state + system.B @ deviation + deployed.anti_windup @ (u - wanted), u
+    after = system.A @ state + system.B @ deviation + deployed.anti_windup @ (u - wanted)
+    kept = is_valid & _is_sound(deployed, wanted, after)
+    return jnp.where(kept, after, state), jnp.where(kept, u, _hold(deployed, state, held))
 
 
 _step = hot_kernel(_advance)
 
 
 @kernel
-def _simulate(deployed: Deployment, state: Array, measured: Array) -> Array:
-    return lax.scan(lambda state, now: _advance(deployed, state, now), state, measured)[1]
+def _simulate(deployed: Deployment, state: Array, measured: Array, held: Array | None) -> Array:
+    def advance(before: tuple[Array, Array], now: Array) -> tuple[Any, Array]:
+        state, u = _advance(deployed, before[0], now, before[1])
+        return (state, u), u
+
+    return lax.scan(advance, (state, _hold(deployed, state, held)), measured)[1]
 
 
 @kernel
 def _simulate_loop(
-    deployed: Deployment, plant: Matrices, measures: str, starts: tuple[Array, Array], setpoint: Array, w: Array
+    deployed: Deployment,
+    plant: Matrices,
+    wiring: Wiring,
+    measures: str,
+    starts: tuple[Array, Array, Array | None],
+    setpoint: Array,
+    w: Array,
 ) -> tuple[Array, Array]:
-    system, controls = deployed.controller, len(deployed.bias)
-    B, D = plant.B[:, :controls], plant.D[:, :controls]
-    E, F = (B, D) if plant.B.shape[1] == controls else (plant.B[:, controls:], plant.D[:, controls:])
-    through = system.D[:, -len(D) :] @ D if "e" in measures else jnp.zeros((controls, controls), D.dtype)
-    closing = solve(jnp.eye(controls, dtype=D.dtype) - through, jnp.eye(controls, dtype=D.dtype))
-    closing = jnp.where(_is_well_posed(through, jnp), closing, jnp.nan)
+    system, identity = deployed.controller, jnp.eye(len(deployed.bias), dtype=plant.D.dtype)
+    fed_back, at_once = len(deployed.origin) - len(deployed.disturbances), wiring.delay == 0
+    direct = plant.D * at_once @ wiring.from_u
+    through = system.D[:, fed_back - len(direct) : fed_back] @ direct if "e" in measures else 0 * identity
+    closing = solve(identity - through, identity)
 
-    def advance(states: tuple[Array, Array], signals: tuple[Array, Array]) -> tuple[Any, Any]:
-        (x, state), (setpoint, w) = states, signals
+    def advance(before: tuple[Any, ...], signals: tuple[Array, Array]) -> tuple[Any, Any]:
+        (x, past, state, held), (setpoint, w) = before, signals
 
         def sense(y: Array) -> Array:
-            return jnp.concatenate([{"x": x, "e": y - setpoint, "w": w}[name] for name in measures])
+            sensed = [{"x": x, "e": y - setpoint, "w": w}[name] for name in measures]
+            return jnp.concatenate([*sensed, wiring.to_measured @ w])
 
-        unforced = plant.C @ x + F @ w
+        late = past[wiring.delay - 1, jnp.arange(len(wiring.delay))]
+        unforced = plant.C @ x + plant.D @ jnp.where(at_once, wiring.from_w @ w, late)
         wanted = deployed.bias + closing @ (system.C @ state + system.D @ sense(unforced))
-        y = unforced + D @ (jnp.clip(wanted, deployed.lower, deployed.upper) - deployed.bias)
-        state, u = _advance(deployed, state, deployed.origin + sense(y))
-        return (plant.A @ x + B @ (u - deployed.bias) + E @ w, state), (y, u)
+        y = unforced + direct @ (jnp.clip(wanted, deployed.lower, deployed.upper) - deployed.bias)
+        state, u = _advance(deployed, state, deployed.origin + sense(y), held)
+        drive = wiring.from_u @ (u - deployed.bias) + wiring.from_w @ w
+        x = plant.A @ x + plant.B @ jnp.where(at_once, drive, late)
+        return (x, jnp.vstack([drive, past[:-1]]), state, u), (unforced + direct @ (u - deployed.bias), u)
 
-    return lax.scan(advance, starts, (setpoint, w))[1]
+    x0, state, held = starts
+    y, u = lax.scan(advance, (x0, wiring.past, state, _hold(deployed, state, held)), (setpoint, w))[1]
+    return jnp.where(is_well_posed(through, jnp), y, jnp.nan), jnp.where(is_well_posed(through, jnp), u, jnp.nan)

@@ -3,13 +3,15 @@
 Both rest on `x₊ = A x + B e + L (u_applied − u)`, which is an observer of the controller from its applied output.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxsylv.core import complex_type, epsilon, kernel
-from jaxsylv.linalg import Matrix, is_stable, lq_gain, solve, solve_riccati, symmetric
+from jaxsylv.linalg import Matrix, is_stable, lq_gain, resolvent, solve, solve_riccati, symmetric
 
 from ._statespace import Matrices
 
@@ -26,7 +28,7 @@ def _typical_gains(controller: Matrices) -> tuple[Matrix, Matrix]:
     """
     A, B, C, D = controller
     nodes = _NODES.astype(complex_type(A.dtype))
-    states = lax.map(lambda z: solve(z * jnp.eye(len(A), dtype=A.dtype) - A, B), nodes)
+    states = resolvent(A, B, nodes)
     to_states, to_outputs = (jnp.exp(jnp.mean(jnp.log(jnp.abs(each)), axis=0)) for each in (states, C @ states + D))
     return to_states, to_outputs
 
@@ -68,16 +70,60 @@ def _condition(controller: Matrices) -> Matrix:
     return direct - lq_gain(rest, C.T, R, solve_riccati(rest, C.T, Q, R)).T
 
 
+def _fit_history(mismatch: Sequence[Matrix], miss: Matrix, degree: int) -> tuple[list[Matrix], Array]:
+    """The differences `c₁, c₂, …` of a polynomial past output that the controller follows with no tracking error.
+
+    That error is `Σᵢ Sᵢ Δⁱ u`, where `Sᵢ` is the `mismatch`. So `Σᵢ Sᵢ cᵢ` must make up the `miss`, and the error's own
+    differences `Σᵢ Sᵢ cᵢ₊ⱼ` must vanish, which they can only along integrators. Also returns what is left of the miss.
+    """
+    eps, orders = epsilon(miss), range(1, degree + 1)
+    sizes = [jnp.abs(each).max(axis=0) ** (1 / order) for order, each in enumerate(mismatch[1 : degree + 2], 1)]
+    time = lax.stop_gradient(jnp.maximum(jnp.stack(sizes).max(axis=0), 1))  # Of the tracking, for each output.
+
+    def block(row: int, order: int) -> Matrix:
+        weight = eps**-0.2 * time[:, None] ** row if row else 1
+        return weight * mismatch[order - row] / time**order if order >= row else jnp.zeros_like(mismatch[0])
+
+    equations = jnp.block([[block(row, order) for order in orders] for row in range(degree + 1)])
+    left = jnp.pad(miss, ((0, degree * len(miss)), (0, 0)))
+    inverse = solve(equations.T @ equations + eps**0.5 * jnp.eye(degree * len(miss), dtype=miss.dtype), equations.T)
+    found = jnp.zeros((degree * len(miss), miss.shape[1]), miss.dtype)
+    for _ in range(3):  # The ridge is for differences that do not matter. Repeating removes its bias from the others.
+        found = found + inverse @ (left - equations @ found)
+    differences = [each / time[:, None] ** order for order, each in zip(orders, jnp.split(found, degree), strict=True)]
+    return differences, jnp.sum((left - equations @ found) ** 2)
+
+
+def _settle(controller: Matrices, L: Matrix) -> tuple[Matrix, Matrix]:
+    """The state of a controller that has long run on a constant input, as a map from its present output and that input.
+
+    Every mode is then steady but the integrators, which make the output a ramp; or a parabola, if two are in series.
+    Also returns the map from a constant output alone.
+    """
+    A, B, C, D = controller
+    whole, identity = jnp.eye(len(A), dtype=A.dtype), jnp.eye(len(C), dtype=A.dtype)
+    steady = solve(whole - A + L @ C, whole)
+    from_difference = [steady @ L]  # The tracking state is Σᵢ from_difference[i] Δⁱ u, and the input's share.
+    for _ in range(3):
+        from_difference.append(-steady @ from_difference[-1])
+    state = jnp.hstack([from_difference[0], steady @ (B - L @ D)])
+    mismatch = [identity - C @ from_difference[0], *(-C @ each for each in from_difference[1:])]
+    miss = C @ state - jnp.hstack([identity, -D])
+    (slope,), after_ramp = _fit_history(mismatch, miss, 1)
+    (rate, bend), after_parabola = _fit_history(mismatch, miss, 2)
+    bends = after_ramp > 4 * after_parabola + 1e-6 * jnp.sum(miss**2)
+    history = jnp.where(bends, from_difference[1] @ rate + from_difference[2] @ bend, from_difference[1] @ slope)
+    return state + history, from_difference[0]
+
+
 def _start(controller: Matrices, L: Matrix, tracks: Array, of_state: Array) -> tuple[Matrix, Matrix]:
     """The state that gives a wanted output at once, as its maps from that output and from the input.
 
-    It is where tracking would have settled, moved so that the output is exact: along the integrators if there are any.
+    With an integrator for each output, it is the settled state. With fewer, that is moved until the output is exact.
     """
-    A, B, C, D = controller
+    A, _, C, D = controller
     eps, identity = epsilon(A), jnp.eye(len(C), dtype=A.dtype)
-    settled = solve(jnp.eye(len(A), dtype=A.dtype) - A + L @ C, jnp.hstack([L, B - L @ D]))
-    state = jnp.where(tracks, settled, 0)
-    held = state[:, : len(C)]
+    state, held = (jnp.where(tracks, each, 0) for each in _settle(controller, L))
     spare = of_state[:, None] ** 2 * C.T / (jnp.sum((C * of_state) ** 2) + jnp.finfo(A.dtype).tiny)
     moves = held @ (C @ held).T + eps**0.25 * spare
     correction = solve((C @ moves).T + eps**0.65 * identity, moves.T).T

@@ -1,5 +1,6 @@
 import shutil
 import subprocess
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -51,6 +52,12 @@ def predictor(rng, delay=200):
     return js.StateSpace(A, -0.1 * np.eye(delay + 1, 1), C)
 
 
+FEEDFORWARD = SimpleNamespace(
+    controller=js.StateSpace(np.diag([1, 0.9]), np.diag([-0.02, 0.1]), [1, 1], [-0.4, -0.5], input_names=["e", "wind"]),
+    measured=("wind",),
+    measured_point=np.array([0.5]),
+    operating_point=SimpleNamespace(u=np.array([40.0]), y=np.array([7.0])),
+)
 CONTROLLERS = {
     "pi": lambda rng: js.deploy(PI, (35, None), bias=40),
     "gain": lambda rng: js.deploy(
@@ -60,6 +67,7 @@ CONTROLLERS = {
     ),
     "unstable": lambda rng: js.deploy(js.plants.random(8, 2, 2, radius=1.05), (-2, 2)),
     "unlimited": lambda rng: js.deploy(js.plants.random(8, 2, 2), bias=[1, 2], origin=0.3),
+    "feedforward": lambda rng: js.deploy(FEEDFORWARD, (39, 41)),
     "delay": lambda rng: js.deploy(predictor(rng), (-0.5, 0.5)),
 }
 
@@ -88,6 +96,60 @@ def test_a_bad_measurement_is_refused_and_leaves_no_trace(tmp_path):
     js.save(tmp_path / "pi.c", PI, limits=(-9, 9), dtype="float")
     refused, outputs = run_in_c(tmp_path / "pi.c", "pi", np.float32, [0], [1, np.nan, np.inf, 1])
     assert refused.ravel().tolist() == [0, 1, 1, 0] and outputs.ravel() == pytest.approx([0, 0, 0, -0.2], abs=1e-6)
+
+
+@needs_gcc
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("valid", [None, (-10, 10)])
+def test_python_and_c_skip_the_same_readings(dtype, valid, tmp_path):
+    deployed = js.deploy(PI, (0, 100), bias=40, valid=valid)
+    inputs = np.array([np.nan, 1, 2, 9.9e37, -np.inf, 1, np.nan, -3e38, 11, 0.5, 0.25])
+    good = np.abs(inputs) <= (10 if valid else 11)
+    js.save(tmp_path / "pi.c", deployed, dtype=dtype)
+    refused, outputs = run_in_c(tmp_path / "pi.c", "pi", dtype, [55], np.r_[0, inputs])
+    assert refused.ravel()[1:].tolist() == (~good).tolist() == [not deployed.accepts(each) for each in inputs]
+    unspoiled = 55 + np.r_[0, np.ravel(PI.simulate(inputs[good]))][np.cumsum(good)]
+    state, stepped = deployed.start(55), []
+    for each in inputs:
+        state, u = deployed.step(state, each)
+        stepped.append(u)
+    for found in (outputs[1:], stepped, deployed.simulate(inputs, deployed.start(55))):
+        np.testing.assert_allclose(np.ravel(found), unspoiled, rtol=1e-6)
+
+
+@needs_gcc
+def test_an_overflow_is_never_stored(tmp_path):
+    js.save(tmp_path / "big.c", js.StateSpace(1.0, 1e20, 1e-20, 1.0), limits=(-9, 9), dtype="float")
+    refused, outputs = run_in_c(tmp_path / "big.c", "big", np.float32, [0], [0, 1, 1e25, 1])
+    assert refused.ravel().tolist() == [0, 0, 1, 0] and outputs.ravel() == pytest.approx([0, 1, 1, 2], abs=1e-5)
+
+
+@needs_gcc
+@pytest.mark.parametrize("mixing", [np.eye(2), [[1, 0.7], [-0.4, 1]]], ids=["modal", "mixed"])
+def test_a_float_integrator_does_not_stall_on_a_slow_loop(mixing, tmp_path):
+    A, B, C, back = np.diag([1, 1 - 1e-4]), np.array([-1e-5, 1e-4]), np.array([1.0, -1]), np.linalg.inv(mixing)
+    js.save(tmp_path / "slow.c", js.StateSpace(mixing @ A @ back, mixing @ B, C @ back, -1.0), dtype="float")
+    outputs = run_in_c(tmp_path / "slow.c", "slow", np.float32, [55], np.full(10**6, 0.01))[1]
+    np.testing.assert_allclose(outputs.ravel() - 55, -1e-7 * np.arange(10**6), atol=1e-4 if mixing[0][1] == 0 else 5e-3)
+
+
+@pytest.mark.skipif(shutil.which("g++") is None, reason="there is no C++ compiler")
+def test_a_cpp_program_links_with_the_c_object(tmp_path):
+    js.save(tmp_path / "pi.c", PI)
+    (tmp_path / "main.cpp").write_text(
+        '#define PI_DECLARATIONS_ONLY\n#include "pi.c"\nint main() { pi_state state; return pi_init(&state, 0, 0); }\n'
+    )
+    for command in ("gcc -c pi.c", "g++ main.cpp pi.o -o run", "./run", "g++ -Wall -Werror -x c++ -fsyntax-only pi.c"):
+        assert subprocess.run(command.split(), cwd=tmp_path).returncode == 0
+
+
+def test_every_file_carries_the_measured_disturbances(tmp_path):
+    for suffix in (".npz", ".mat", ".c"):
+        js.save(tmp_path / f"ff{suffix}", FEEDFORWARD)
+    for stored in (np.load(tmp_path / "ff.npz"), scipy.io.loadmat(tmp_path / "ff.mat", squeeze_me=True)):
+        assert (stored["measured_names"], stored["measured_point"], stored["operating_u"]) == ("wind", 0.5, 40)
+    assert js.load(tmp_path / "ff.npz").input_names == ("e", "wind")
+    assert "The last input is a measured disturbance" in (tmp_path / "ff.c").read_text().replace("\n * ", " ")
 
 
 @needs_gcc

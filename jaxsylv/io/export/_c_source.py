@@ -37,18 +37,28 @@ ${signals}
 #define ${NAME}_STATES ${states}
 #define ${NAME}_DT ${dt}
 
+#ifdef __cplusplus
+extern "C" {
+#endif
+
 typedef ${real} ${name}_real;
 typedef struct {
     ${real} x[${room}];
+    ${real} lost[${slow_room}]; /* What rounding has kept from the slow states so far. */
 } ${name}_state;
 
 /* Start without a bump: if the first step is given `input`, it puts out `output`. Either may be a null pointer,
  * which stands for the operating point. A static gain has no state, and cannot do this.
- * Returns 0; or 1 if a value is NaN or infinite, and then starts at the operating point. */
+ * Returns 0; or 1 if `output` is not finite or `input` is not valid; the operating point then stands for it. */
 int ${name}_init(${name}_state *state, const ${real} *output, const ${real} *input);
 
-/* Advance one sample. Returns 0; or 1 if an input is NaN or infinite, and then changes neither `state` nor `output`. */
+/* Advance one sample. Returns 0; or 1 if an input is NaN or outside its valid range, or if a result would not be
+ * finite, and then changes neither `state` nor `output`. */
 int ${name}_step(${name}_state *state, const ${real} *input, ${real} *output);
+
+#ifdef __cplusplus
+}
+#endif
 
 #endif
 
@@ -63,6 +73,14 @@ static int ${name}_finite(const ${real} *values, int count)
     return 1;
 }
 
+static int ${name}_valid(const ${real} *input)
+{
+    int i;
+    for (i = 0; i < ${inputs}; ++i)
+        if (!(input[i] >= ${name}_least[i] && input[i] <= ${name}_greatest[i])) return 0;
+    return 1;
+}
+
 static void ${name}_limit(${real} *u)
 {
 ${limit}
@@ -71,42 +89,49 @@ ${limit}
 int ${name}_init(${name}_state *state, const ${real} *output, const ${real} *input)
 {
     ${real} *x = state->x, u[${outputs}], v[${inputs}];
-    int i;
+    int i, bad_output = output && !${name}_finite(output, ${outputs}), bad_input = input && !${name}_valid(input);
 
     for (i = 0; i < ${room}; ++i) x[i] = 0;
-    if ((output && !${name}_finite(output, ${outputs})) || (input && !${name}_finite(input, ${inputs}))) return 1;
-    for (i = 0; i < ${outputs}; ++i) u[i] = output ? output[i] : ${name}_bias[i];
+    for (i = 0; i < ${slow_room}; ++i) state->lost[i] = 0;
+    for (i = 0; i < ${outputs}; ++i) u[i] = output && !bad_output ? output[i] : ${name}_bias[i];
     ${name}_limit(u);
     for (i = 0; i < ${outputs}; ++i) u[i] -= ${name}_bias[i];
-    for (i = 0; i < ${inputs}; ++i) v[i] = input ? input[i] - ${name}_origin[i] : 0;
+    for (i = 0; i < ${inputs}; ++i) v[i] = input && !bad_input ? input[i] - ${name}_origin[i] : 0;
 ${start}
     (void)v;
-    return 0;
+    if (${name}_finite(x, ${room})) return bad_output || bad_input;
+    for (i = 0; i < ${room}; ++i) x[i] = 0;
+    return 1;
 }
 
 int ${name}_step(${name}_state *state, const ${real} *input, ${real} *output)
 {
-    ${real} *x = state->x, next[${room}] = {0}, wanted[${outputs}] = {0}, excess[${outputs}], v[${inputs}];
+    ${real} *x = state->x, next[${room}] = {0}, lost[${slow_room}] = {0};
+    ${real} wanted[${outputs}] = {0}, u[${outputs}], excess[${outputs}], v[${inputs}];
     int i, limited = 0;
 
-    if (!${name}_finite(input, ${inputs})) return 1;
+    if (!${name}_valid(input)) return 1;
     for (i = 0; i < ${inputs}; ++i) v[i] = input[i] - ${name}_origin[i];
 
     /* wanted = bias + C x + D v */
 ${output}
-    for (i = 0; i < ${outputs}; ++i) output[i] = wanted[i] += ${name}_bias[i];
-    ${name}_limit(output);
+    for (i = 0; i < ${outputs}; ++i) u[i] = wanted[i] += ${name}_bias[i];
+    ${name}_limit(u);
     for (i = 0; i < ${outputs}; ++i) {
-        excess[i] = output[i] - wanted[i];
+        excess[i] = u[i] - wanted[i];
         limited |= excess[i] < 0 || excess[i] > 0;
     }
 
-    /* next = A x + B v */
+    /* next = A x + B v; of a slow state, only its change */
 ${advance}
     if (limited) { /* Anti-windup: next += L excess */
 ${unwind}
     }
+${accumulate}
+    if (!${name}_finite(wanted, ${outputs}) || !${name}_finite(next, ${room})) return 1;
     for (i = 0; i < ${room}; ++i) x[i] = next[i];
+    for (i = 0; i < ${slow_room}; ++i) state->lost[i] = lost[i];
+    for (i = 0; i < ${outputs}; ++i) output[i] = u[i];
     (void)v;
     return 0;
 }
@@ -121,14 +146,22 @@ def write_c(deployed: Deployment, stem: str, dtype: Any = "double") -> bytes:
     (outputs, inputs), limited = system.D.shape, np.isfinite([deployed.lower, deployed.upper]).any()
     code.declare("bias", deployed.bias)
     code.declare("origin", deployed.origin)
+    least, greatest = np.broadcast_to(np.reshape(deployed.valid, (2, -1)), (2, inputs))
+    code.declare("least", least)
+    code.declare("greatest", greatest)
+    # A pole near 1 is written as its distance from 1, which keeps all its digits in any precision.
+    A = np.array(system.A, float)
+    slow = np.flatnonzero(np.abs(np.diag(A) - 1) < 0.5)
+    A[slow, slow] -= 1
     bodies = {
         "limit": code.clip(deployed.lower, deployed.upper) or ["(void)u;"],
         "start": code.accumulate("x", deployed.from_output, "u") + code.accumulate("x", deployed.from_input, "v"),
         "output": code.accumulate("wanted", system.C, "x") + code.accumulate("wanted", system.D, "v"),
-        "advance": code.accumulate("next", system.A, "x") + code.accumulate("next", system.B, "v"),
+        "advance": code.accumulate("next", A, "x") + code.accumulate("next", system.B, "v"),
         "unwind": [f"    {line}" for line in code.accumulate("next", deployed.anti_windup, "excess")]
         if limited
         else [],
+        "accumulate": code.add_changes(slow),
     }
     timed = name_units(system.dt).time == "s"
     return _TEMPLATE.substitute(
@@ -141,12 +174,20 @@ def write_c(deployed: Deployment, stem: str, dtype: Any = "double") -> bytes:
         outputs=outputs,
         states=system.order,
         room=max(system.order, 1),
+        slow_room=max(len(slow), 1),
         dt=repr(system.dt),
         period=f"every {system.dt:g} s" if timed else "once a sample, at the rate of the log",
-        convention=textwrap.fill(SIGN_CONVENTION, 110, initial_indent=" * ", subsequent_indent=" * "),
+        convention=textwrap.fill(_state_convention(deployed), 110, initial_indent=" * ", subsequent_indent=" * "),
         signals="\n".join([*_list_names("input", system.input_names), *_list_names("output", system.output_names)]),
         tables="\n".join([*code.tables, ""]),
     ).encode("ascii")
+
+
+def _state_convention(deployed: Deployment) -> str:
+    if not (count := len(deployed.disturbances)):
+        return SIGN_CONVENTION
+    which = "input is a measured disturbance" if count == 1 else f"{count} inputs are measured disturbances"
+    return f"{SIGN_CONVENTION} The last {which}: pass the reading as it is, and its operating point is taken off here."
 
 
 def _as_c_type(dtype: Any) -> str:
@@ -196,10 +237,29 @@ class _Writer:
 
     def declare(self, label: str, values: Any) -> str:
         """Add a table, and return its name."""
-        listed = ", ".join(map(self.literal, np.asarray(values)))
-        body = textwrap.fill(listed, 116, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False)
-        self.tables.append(f"static const {self.real} {self.name}_{label}[{len(values)}] = {{\n{body}\n}};")
+        return self._add_table(self.real, label, [self.literal(each) for each in np.asarray(values)])
+
+    def _add_table(self, kind: str, label: str, literals: Sequence[str]) -> str:
+        body = textwrap.fill(
+            ", ".join(literals), 116, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+        )
+        self.tables.append(f"static const {kind} {self.name}_{label}[{len(literals)}] = {{\n{body}\n}};")
         return f"{self.name}_{label}"
+
+    def add_changes(self, slow: np.ndarray) -> list[str]:
+        """The statements that add their changes to the `slow` states, by Kahan's compensated sum."""
+        if not len(slow):
+            return []
+        self._add_table("int", "slow", [str(each) for each in slow])
+        return [
+            "/* A change may be too small to move its state. What rounding drops is carried to the next sample. */",
+            f"for (i = 0; i < {len(slow)}; ++i) {{",
+            f"    const int k = {self.name}_slow[i];",
+            f"    const {self.real} change = next[k] + state->lost[i];",
+            "    next[k] = x[k] + change;",
+            "    lost[i] = change - (next[k] - x[k]);",
+            "}",
+        ]
 
     def clip(self, lower: Any, upper: Any) -> list[str]:
         """The statements that hold `u` within its finite limits."""
@@ -218,7 +278,7 @@ class _Writer:
             if np.all(values == values[0]):
                 factor = "" if values[0] == 1 else f"{self.literal(values[0])} * "
             else:
-                factor = f"{self.declare(f'k{len(self.tables) - 1}', values)}[i] * "
+                factor = f"{self.declare(f'k{len(self.tables)}', values)}[i] * "
             loop = f"for (i = 0; i < {len(values)}; ++i) " if len(values) > 1 else ""
             lines.append(f"{loop}{target}[{_index(rows)}] += {factor}{source}[{_index(columns)}];")
         return lines
