@@ -68,8 +68,12 @@ def _shared(
     time: Annotated[Text, Option(help="The time column. By default, the log's own time is found.")] = None,
     dt: Annotated[float | None, Option(help="The sample time in seconds, in place of a time column.")] = None,
     gaps: Annotated[
-        Literal["error", "split", "resample"], Option(help="What to do at gaps and missing values.")
-    ] = "error",
+        Literal["bridge", "error", "split", "resample"],
+        Option(help="What to do at gaps and blanks. To bridge is to leave readings missing and hold the inputs."),
+    ] = "bridge",
+    input_before: Annotated[
+        Text, Option(help="For a log that starts at the move: the input before its first row; or one for each input.")
+    ] = None,
     decimal: Annotated[Text, Option(help="The decimal mark, if the file is ambiguous.")] = None,
     encoding: Annotated[Text, Option(help="The text encoding, if it is not detected rightly.")] = None,
     sheet: Annotated[Text, Option(help="The sheet of a workbook.")] = None,

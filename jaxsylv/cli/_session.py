@@ -51,6 +51,8 @@ _OPTIONS = (
     (r"feedthrough=True", "--feedthrough"),
     (r"\bdc_gain\b", "--dc-gain"),
     (r"stable=True", "--stable"),
+    (r"\binput_before=(?=[-\d])", "--input-before "),
+    (r"\binput_before\b=?", "--input-before"),
     (r'\b(delay|gaps|decimal|method)="([^"]+)"', r"--\1 \2"),
     (r"\b(lag|sheet|encoding|dt|time)=(?![\w\"])", r"--\1"),
     (r"\b([Pp]ass) dt=", r"\1 --dt "),
@@ -93,6 +95,7 @@ class Session:
     time: str | None
     dt: float | None
     gaps: str
+    input_before: str | None
     decimal: str | None
     encoding: str | None
     sheet: str | None
@@ -150,6 +153,7 @@ class Session:
         """The experiments."""
         self.claim_folder()
         options: dict[str, Any] = self.reading_options() | {"gaps": self.gaps}
+        options["input_before"] = numbers(self.input_before, "--input-before")
         return list(as_records(read_record(self.files, self.inputs, self.outputs, **options)))
 
     def finish(

@@ -191,7 +191,7 @@ def test_inspect_shows_gaps_and_still_suggests(run, log, tmp_path):
         )
     )
     assert written(tmp_path / "out")[0] == ["overview.png", "summary.json"]
-    assert "--gaps split" in run("reduce", log, "--inputs 2 --outputs 3", 1)
+    assert "--gaps split" in run("reduce", log, "--inputs 2 --outputs 3 --gaps error", 1)
 
 
 def test_the_log_of_a_running_plant_from_inspection_to_a_regulator(run, tmp_path):
