@@ -104,3 +104,16 @@ def matrices_of(model):
 def test_bad_arguments(options, words, rng):
     with pytest.raises(js.InputError, match=words):
         js.reduce(record_of(js.StateSpace(*matrices(PLANT)), 50, rng), **options)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 0.1])
+@pytest.mark.parametrize("tones", [[0.4, 1.3], [0.1, 0.4, 1.3]])
+def test_a_multisine_at_the_very_points_gives_a_damped_model_through_them(tones, noise, rng):
+    plant, points = js.plants.two_modes(), np.exp(1j * np.array(tones))
+    u = np.cos(np.arange(2500)[:, None] * tones + rng.uniform(0, 6, len(tones))).sum(axis=1)
+    y = np.asarray(plant.simulate(u))[500:, 0]
+    result = js.reduce(js.Record(u[500:], y + noise * y.std() * rng.standard_normal(len(y))), points)
+    wanted = plant.transfer(points)
+    np.testing.assert_allclose(result.model.transfer(points), wanted, atol=(1e-9 + 0.15 * noise) * abs(wanted).max())
+    assert radius(result.model.A) < 0.99 and h2_error(plant, result.model) < 0.5
+    assert any("does not determine the response" in each for each in result.warnings)

@@ -15,7 +15,7 @@ from jaxsylv.data import regress
 from jaxsylv.linalg import Matrix, column_norms, is_stable, solve_each
 from jaxsylv.systems import resolve
 
-from ._rules import stabilising_gain
+from ._rules import damping_gain, stabilising_gain
 from ._update import Anchor, find_step_by_update, place_anchor
 
 _REWEIGHTED_STEPS = 12
@@ -71,14 +71,9 @@ def fitted_gain(
     Args:
         by_updates: Whether to try `find_step_by_update`, which takes longer to compile and far less to run.
     """
-    start = _find_start(S, L, decay)
+    start = damping_gain(S, L, decay, 1e-2)
     anchor = place_anchor(S, L, H, start, nodes, weights, target) if by_updates else None
     return _search(_Problem(S, L, H, nodes, weights, target, decay, anchor), start)
-
-
-@portable
-def _find_start(S: Matrix, L: Matrix, decay: Any) -> Matrix:
-    return stabilising_gain(S, L, 1e-2, 1.0 if decay is None else decay, "riccati")[0]
 
 
 @portable

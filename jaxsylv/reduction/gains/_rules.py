@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsylv.core import epsilon, namespace
+from jaxsylv.core import epsilon, namespace, portable
 from jaxsylv.linalg import Matrix, factorise, resolvent, solve, solve_small_sylvester
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices
@@ -25,6 +25,12 @@ def stabilising_gain(S: Matrix, L: Matrix, weight: Any, decay: Any, method: str)
     Q, R = weight * np.eye(len(S), dtype=S.dtype), np.eye(len(L), dtype=S.dtype)
     K, verified = optimal_gain(S.T, L.T, Q, R, decay, method)
     return -K.T, verified
+
+
+@portable
+def damping_gain(S: Matrix, L: Matrix, decay: Any, weight: float = 1.0) -> Matrix:
+    """A stabilising gain from the points alone. The greater the `weight`, the further in it draws the poles."""
+    return stabilising_gain(S, L, weight, 1.0 if decay is None else decay, "riccati")[0]
 
 
 def placed_gain(S: Matrix, L: Matrix, structure: Structure, poles: Array) -> Matrix:

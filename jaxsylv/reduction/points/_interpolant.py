@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import Status, epsilon, first_failure, kernel, namespace, nan_unless, portable
+from jaxsylv.core import Status, epsilon, fall_back, first_failure, held_fixed, kernel, namespace, nan_unless, portable
 from jaxsylv.linalg import Matrix, column_norms, is_stable
 from jaxsylv.sylvester import Moments, Predictor
 from jaxsylv.systems import Matrices, resolve
 
 from .._balanced import comparable, realise
 from ..gains._fitted import fitted_gain
-from ..gains._rules import placed_gain, stabilising_gain, state_weight, two_sided_gain
+from ..gains._rules import damping_gain, placed_gain, stabilising_gain, state_weight, two_sided_gain
 from ._generator import dominant_directions, normalised, whiten
 from ._request import Request
 
@@ -92,7 +92,21 @@ def _weigh_channels(predictor: Predictor, readout: Array) -> Weighted:
     of_input = comparable(sizes[: layout.inputs], xp)
     to_output, of_input = to_output * xp.max(of_input), of_input / xp.max(of_input)
     plant = realise(predictor.theta, predictor.data.scale, layout, readout)
+    if layout.direct:
+        plant = plant._replace(D=xp.where(_shows_feedthrough(held_fixed(predictor)), plant.D, 0))
     return Weighted(plant.scaled(to_output, of_input), to_output, of_input)
+
+
+def _shows_feedthrough(predictor: Predictor) -> Any:
+    """Per input, whether the standard error of its feedthrough is under the plant's typical gain.
+
+    It is not if the input's past predicts it, as for a multisine. Any feedthrough keeps the interpolation.
+    """
+    xp, layout = namespace(predictor), predictor.layout
+    of_inputs, of_targets = xp.split(predictor.spread, [layout.inputs])
+    present = np.eye(layout.regressors, layout.inputs, -layout.states, dtype=of_inputs.dtype)
+    noise = xp.max(xp.diag(predictor.noise) ** 0.5 / of_targets) + 1e3 * epsilon(of_inputs)
+    return noise * column_norms(predictor.weights(present)) * of_inputs < 1
 
 
 def _choose_directions(request: Request, weighted: Weighted, found: Moments) -> Any:
@@ -138,6 +152,9 @@ def _choose_gain(
         nodes, weights = request.settled.coarse
         weights, target = _pose_target(weighted, samples, weights)
         G = fitted_gain(generator.S, generator.L, H, nodes, weights, target, request.limit, by_updates=True)
+        # A multisine shows the response at its own tones alone. With nothing to fit, the poles would run to the points.
+        too_few = samples.usable.sum() < request.structure.order
+        G = fall_back(too_few, G, lambda: damping_gain(generator.S, generator.L, request.limit))
     elif request.method == "poles":
         G = _place_poles(request, generator)
     elif request.method == "two_sided":
@@ -235,6 +252,7 @@ def describe_interpolant(interpolant: Interpolant, request: Request, response: M
     weights, target = _pose_target(weighted, Samples(response.values, response.point_status == Status.OK), weights)
     root = xp.sqrt(weights)[:, None, None]
     error = _compare(root * (resolve(model.A, model.C, nodes) @ model.B - target), root * (target + model.D))
+    error = xp.where(xp.any(response.point_status == Status.OK), error, mismatch)  # The points are all that is known.
     answer = {"gain": generator.back @ model.B / weighted.of_input, "error": error}
     return nan_unless(status == Status.OK, answer) | {
         "status": status,
