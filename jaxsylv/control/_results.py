@@ -20,7 +20,8 @@ from .robustness._margins import Margins, measure_feedback
 class StateDefinition(eqx.Module):
     """How to rebuild a design's state from a record: its columns of the data matrix, then the internal model's.
 
-    `labels` is a record without signals, which carries the names and the sample time.
+    `labels` is a record without signals, which carries the names and the sample time. `measured` lists the inputs
+    that the controller reads and cannot move.
     """
 
     labels: Record
@@ -30,6 +31,17 @@ class StateDefinition(eqx.Module):
     modes: Any
     Phi: Any = None
     Psi: Any = None
+    measured: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @property
+    def driven(self) -> np.ndarray:
+        """The inputs that the controller moves."""
+        return np.setdiff1d(np.arange(self.layout.inputs), self.measured)
+
+    @property
+    def input_order(self) -> np.ndarray:
+        """The inputs as the design's plant has them: the driven ones, and then the measured ones."""
+        return np.r_[self.driven, self.measured].astype(int)
 
 
 def strip_signals(record: Record) -> Record:
@@ -43,7 +55,8 @@ class Design(Refittable):
     Attributes:
         controller: Its output is `u`.
         plant: The plant as the data has it, on the state that is fed back.
-        closed_loop: The state matrix of that plant and any internal model under the controller.
+        closed_loop: The state matrix of that plant and any internal model under the controller, and beside it that of
+            any feedforward.
         certified: Whether every plant that the data and `noise_bound` leave possible is provably stabilised.
         margin: The certificate's margin, if there was a bound.
         sensitivity: The loop gain through the data's estimated error. Well under 1 is safe; it is not a proof.
@@ -73,7 +86,9 @@ class Design(Refittable):
 
         The loop is broken at the plant's input if states are fed back, and otherwise at the errors.
         """
-        return measure_feedback(self.plant, self.controller, self.measures)
+        controls = len(self.controller.output_names)
+        driven = replace(self.plant, B=self.plant.B[..., :controls], D=self.plant.D[..., :controls])
+        return measure_feedback(driven, self.controller, self.measures)
 
     def poles(self) -> np.ndarray:
         """The predicted poles of the closed loop."""
@@ -85,8 +100,10 @@ class Design(Refittable):
         With `Z` a stage's state and `V` its input, `[[Z₋Q, Z₊Q], [·, Z₋Q]] ≻ 0`, `𝒲 Q = 0`, and its gain is
         `V₋ Q (Z₋ Q)⁻¹`. The internal model starts at zero in each experiment.
         """
-        if not self.stages or not self.ok:
-            raise InputError("Only a design that is ok, and made without a noise bound, has the paper's Q matrices.")
+        if not self.stages or not self.ok or self.recipe.measured:
+            raise InputError(
+                "Only a design that is ok, with no noise bound or measured inputs, has the paper's Q matrices."
+            )
         state, following, u, hidden, weights = _trajectories(self.recipe, record)
         found, K = [], np.zeros((u.shape[1], 0))
         for upsilon, gain in ((np.asarray(each) for each in stage) for stage in self.stages):
@@ -156,18 +173,37 @@ def rescale_system(system: Matrices, of_state: Array, of_input: Array, of_output
 
 
 class Regulator(Design):
-    """A dynamic regulator. The controller's input is `[x; e]` if the record has states, else `e`.
+    """A dynamic regulator. The controller's input is `[x; e]` if the record has states, else `e`; then any `measured`.
 
     Attributes:
         lag: For error feedback, how many past samples the controller keeps of the inputs, and then of each error.
+        measured: The names of the measured disturbances. They are the last inputs of the controller and of `plant`.
     """
 
     lag: tuple[int, ...] | None = eqx.field(static=True)
+    measured: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     @property
     def measures(self) -> str:
         """`"e"`, or `"xe"` if the record has states."""
         return "e" if self.controller.input_names == self.plant.output_names else "xe"
+
+
+class DecouplingRegulator(Regulator):
+    """A regulator with feedforward from measured disturbances. The controller's input is `[x; e; measured]`.
+
+    Attributes:
+        decoupled: For each disturbance, whether the feedforward keeps it out of the errors exactly.
+        disturbance_left: For each, the size of the error that it still causes, as a share of that without feedforward.
+    """
+
+    decoupled: Bool[Array, " measured"]
+    disturbance_left: Float[Array, " measured"]
+
+    @property
+    def measured_point(self) -> np.ndarray:
+        """Zero: like the states, the measured disturbances enter the controller as they are logged."""
+        return np.zeros(len(self.measured), self.closed_loop.dtype)
 
 
 class StaticRegulator(Design):
@@ -215,8 +251,9 @@ def _masked(design: D, unexplained: Array, code: int) -> D:
     sound_data = (design.status != Status.NOT_FINITE) & (design.status != Status.NOT_EXCITED)
     status = first_failure((unexplained & sound_data, code), (design.status != Status.OK, design.status))
     kept = {name: getattr(design, name) for name in _DIAGNOSTICS if hasattr(design, name)}
-    certified = design.certified & (status == Status.OK)
-    return replace(nan_unless(status == Status.OK, design), status=status, certified=certified, **kept)
+    claims = {name: getattr(design, name, None) for name in ("certified", "decoupled")}
+    kept |= {name: claim & (status == Status.OK) for name, claim in claims.items() if claim is not None}
+    return replace(nan_unless(status == Status.OK, design), status=status, **kept)
 
 
 def warn_if_uncertified(design: D, warnings: tuple[str, ...] = ()) -> D:

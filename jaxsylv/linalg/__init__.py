@@ -2,6 +2,7 @@
 
 from ._equations import (
     column_norms,
+    join_diagonally,
     lq_gain,
     power_of_two,
     riccati_residual,
@@ -26,7 +27,16 @@ from ._factorise import (
 )
 from ._least_squares import Descent, Quadratic, adapt_damping, damp, differentiate_optimum, minimise
 from ._resolvent import map_points, resolvent
-from ._stein import gramian_factor, is_stable, settle, solve_stein, solve_stein_pair, sum_series, symmetric
+from ._stein import (
+    gramian_factor,
+    is_stable,
+    measure_energy,
+    settle,
+    solve_stein,
+    solve_stein_pair,
+    sum_series,
+    symmetric,
+)
 
 __all__ = [
     "AnyArray",
@@ -43,8 +53,10 @@ __all__ = [
     "gramian_factor",
     "host_triangle",
     "is_stable",
+    "join_diagonally",
     "lq_gain",
     "map_points",
+    "measure_energy",
     "minimise",
     "only_if",
     "power_of_two",

@@ -92,3 +92,9 @@ def _solve_riccati_jvp(primals: tuple[Matrix, ...], tangents: tuple[Matrix, ...]
     closed = A + B @ K
     cross = closed.T @ X @ (dA + dB @ K)
     return X, solve_stein(closed, symmetric(2 * cross + dQ + K.T @ dR @ K))
+
+
+def join_diagonally(first: Matrix, second: Matrix) -> Matrix:
+    """The block diagonal matrix of the two."""
+    xp, columns = namespace(first, second), first.shape[1]
+    return xp.vstack([xp.pad(first, ((0, 0), (0, second.shape[1]))), xp.pad(second, ((0, 0), (columns, 0)))])

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsylv.core import epsilon, held_fixed, is_traced, namespace, repeat_while
 
-from ._factorise import Matrix, condense, product
+from ._factorise import AnyArray, Matrix, condense, product
 
 DOUBLINGS = 48
 
@@ -110,6 +110,19 @@ def gramian_factor(A: Matrix, B: Matrix) -> Matrix:
     if xp is not np:  # A compiled loop keeps its shapes.
         B = condense(xp.pad(B, ((0, 0), (0, len(A)))).T).T
     return _sum_by_doubling((A,), B, extend, epsilon(A) ** 2)[1]
+
+
+def measure_energy(A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> Float[AnyArray, " outputs"]:
+    """For each output of a stable system, the squared H2 norm.
+
+    The Gramian gives the derivative. The value comes from the Gramian's factor, because a response that nearly cancels
+    would lose half its digits in the Gramian itself.
+    """
+    energy = ((held_fixed(C) @ gramian_factor(A, B)) ** 2).sum(axis=1) + (D**2).sum(axis=1)
+    if not is_traced(A, B, C):
+        return energy
+    smooth = ((C @ solve_stein(A.T, B @ B.T)) * C).sum(axis=1)
+    return energy + (smooth - held_fixed(smooth))
 
 
 def settle(A: Matrix, Q: Matrix) -> tuple[Bool[Array, ""], Matrix, Float[Array, ""]]:

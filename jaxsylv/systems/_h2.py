@@ -2,11 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsylv.core import InputError, choose, epsilon, held_fixed, hot_kernel, is_traced, known, namespace, on_host
-from jaxsylv.linalg import gramian_factor, is_stable, solve, solve_stein
+from jaxsylv.linalg import is_stable, join_diagonally, measure_energy, solve
 
 from ._algebra import h2_distance, triangular
 from ._continuous import to_disc
@@ -60,25 +59,13 @@ def _prepare(system: StateSpace) -> Matrices:
 
 @hot_kernel
 def _measure_traced(reference: Matrices, model: Matrices) -> Float[Array, ""]:
-    stable, apart = is_stable(model.A), jnp.zeros((len(reference.A), len(model.A)), model.A.dtype)
+    stable = is_stable(model.A)
     difference = Matrices(
-        jnp.block([[reference.A, apart], [apart.T, jnp.where(stable, model.A, 0)]]),
+        join_diagonally(reference.A, jnp.where(stable, model.A, 0)),
         jnp.vstack([reference.B, model.B]),
         jnp.hstack([reference.C, -model.C]),
         reference.D - model.D,
     )
-    ratio = _measure_energy(difference) / _measure_energy(reference)
+    ratio = measure_energy(*difference).sum() / measure_energy(*reference).sum()
     error = jnp.where(ratio == 0, 0, jnp.sqrt(jnp.where(ratio == 0, 1, ratio)))
     return jnp.where(stable, error, np.inf)
-
-
-def _measure_energy(system: Matrices) -> Float[Array, ""]:
-    """The squared H2 norm.
-
-    The Gramian gives the derivative. The value comes from the Gramian's factor, because the difference of two close
-    systems would lose half its digits in the Gramian itself.
-    """
-    A, B, C, D = system
-    smooth = jnp.sum((C @ solve_stein(A.T, B @ B.T)) * C)
-    precise = jnp.sum((held_fixed(C) @ gramian_factor(A, B)) ** 2)
-    return precise + (smooth - lax.stop_gradient(smooth)) + jnp.sum(D**2)

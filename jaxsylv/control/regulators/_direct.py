@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import DesignError, InputError, Status, complex_type, known, one_thread, replace
+from jaxsylv.core import DesignError, InputError, Status, complex_type, is_traced, known, one_thread, replace
 from jaxsylv.data import Compressed, LagProfile, Layout, Record, Records, as_records, compress, leave_out
 from jaxsylv.linalg import Matrix
 from jaxsylv.screening import Fault, Screening, carry_faults, check_feedthrough, mark_faults
@@ -15,6 +15,7 @@ from .._forwarding import Settings, check_settings
 from .._procedure import Outcome, Procedure
 from .._relation import hidden_signals, predictable
 from .._results import (
+    DecouplingRegulator,
     Regulator,
     StateDefinition,
     explain_excitation,
@@ -38,13 +39,14 @@ class _Findings(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Choices:
+class _Decisions:
     """What the user or the first record settles, and `refit` keeps.
 
     Attributes:
         stated: The user's `feedthrough`.
         screen: Whether to leave out bad samples.
         bounded: Whether there is a noise bound.
+        measured: The inputs that are logged disturbances.
         lags: For error feedback, each error's.
         feedback: Whether that record was taken under feedback.
         faults, lengths: Its bad samples, and the length of each of its experiments.
@@ -55,6 +57,7 @@ class _Choices:
     stated: bool | None
     screen: bool
     bounded: bool
+    measured: tuple[int, ...] = ()
     offsets: bool = True
     lags: tuple[int, ...] = ()
     feedback: bool = False
@@ -115,18 +118,29 @@ def regulate_directly(
     search: LagSearch | None = None,
     measured: tuple[int, ...] = (),
 ) -> Regulator:
-    """`regulate` by Algorithm 2, or by state feedback. `search` is what `examine_record` found, if it was asked."""
+    """`regulate` by Algorithm 2, or by state feedback.
+
+    `search` is what `examine_record` found, if it was asked. `measured` lists the inputs that are logged disturbances.
+    """
     records, exo = check_problem(record, S)
     first = records[0]
-    if measured:
-        raise InputError("Measured inputs need a design on an estimate. Leave out the states, lag and noise_bound.")
     inputs, errors, states = len(first.input_names), len(first.output_names), len(first.state_names)
+    if measured and not states:
+        raise InputError(
+            "Without recorded states, measured inputs need a design on an estimate. Leave out lag and noise_bound."
+        )
+    if states:
+        as_records(records, "With recorded states, regulate")
+    driven = inputs - len(measured)
+    check_square(errors, driven)
     settings = check_settings(
-        first.u.dtype, states or errors, inputs, decay, state_weight, input_weight, method, noise_bound
+        first.u.dtype, states or errors, driven, decay, state_weight, input_weight, method, noise_bound
     )
     stated, bounded = check_feedthrough(feedthrough), noise_bound is not None
     # A sample that breaks a noise bound contradicts it, and is not to be hidden.
-    asked = _Choices(exo, Layout(inputs, errors, states), stated, bool(screen) and not bounded, bounded)
+    asked = _Decisions(
+        exo, Layout(inputs, errors, states), stated, bool(screen) and not bounded, bounded, tuple(measured)
+    )
     if states and lag is not None:
         raise InputError("lag is for error feedback, but this record has states. Leave out the lag, or the states.")
     inner = settings.decay if decay is not None else np.asarray(_internal_decay(exo), first.u.dtype)
@@ -142,8 +156,8 @@ def regulate_directly(
 
 
 def _take_state(
-    records: tuple[Record, ...], asked: _Choices, lag: Any, offsets: bool | None
-) -> tuple[_Choices, _Findings, tuple[str, ...]]:
+    records: tuple[Record, ...], asked: _Decisions, lag: Any, offsets: bool | None
+) -> tuple[_Decisions, _Findings, tuple[str, ...]]:
     """The choices where the state is recorded, or its lag is given."""
     layout, lags = asked.layout, asked.lags
     if lag is not None:
@@ -157,8 +171,8 @@ def _take_state(
 
 
 def _choose_state(
-    records: tuple[Record, ...], asked: _Choices, offsets: bool | None, search: LagSearch | None
-) -> tuple[_Choices, _Findings, tuple[str, ...]]:
+    records: tuple[Record, ...], asked: _Decisions, offsets: bool | None, search: LagSearch | None
+) -> tuple[_Decisions, _Findings, tuple[str, ...]]:
     """The choices where the lag is left to the data. It is searched again if screening changes the regression."""
     search = search or search_lag(records, asked.exo, offsets, asked.stated is not False)
     screening = screen_errors(known(records), search.profile, asked.screen, asked.stated)
@@ -171,20 +185,22 @@ def _choose_state(
     return _thin(records, choices), _Findings(screening, search.profile), search.warnings
 
 
-def _screen(records: tuple[Record, ...], choices: _Choices) -> _Findings:
+def _screen(records: tuple[Record, ...], choices: _Decisions) -> _Findings:
     """Screen concrete records. Traced ones as long as the first are taken to have its bad samples."""
     values = known(records)
     if values is None:
         faults = carry_faults(records, choices.lengths, choices.faults)
         return _Findings(Screening(experiments=len(records), faults=faults))
     if choices.layout.states:
-        return _Findings(screen_states(values, choices.modes) if choices.stated is None else Screening())
+        found = screen_states(values, choices.modes) if choices.stated is None else Screening()
+        controlled = tuple(each for each in found.feedback.controlled if each not in choices.measured)
+        return _Findings(dataclasses.replace(found, feedback=found.feedback._replace(controlled=controlled)))
     profile = profile_errors(values, choices.modes, choices.stated is not False)
     screening = screen_errors(values, profile, choices.screen, choices.stated)
     return _Findings(screening, None if screening.faults else profile)
 
 
-def _adopt(choices: _Choices, screening: Screening, records: tuple[Record, ...]) -> _Choices:
+def _adopt(choices: _Decisions, screening: Screening, records: tuple[Record, ...]) -> _Decisions:
     """The choices, with what screening found in the first record."""
     lengths = tuple(each.samples for each in records) if screening.faults else ()
     choices = dataclasses.replace(
@@ -194,7 +210,7 @@ def _adopt(choices: _Choices, screening: Screening, records: tuple[Record, ...])
     return dataclasses.replace(choices, layout=dataclasses.replace(choices.layout, feedthrough=direct))
 
 
-def _thin(records: tuple[Record, ...], choices: _Choices) -> _Choices:
+def _thin(records: tuple[Record, ...], choices: _Decisions) -> _Decisions:
     """Settle each error's lag. A certificate covers all plants of the lag in use, and so keeps it whole."""
     layout, values = choices.layout, known(records)
     if layout.states or choices.lags:
@@ -209,7 +225,7 @@ def _leave_out(records: tuple[Record, ...], faults: tuple[Fault, ...]) -> tuple[
 
 
 def _settle_urgency(
-    records: tuple[Record, ...], choices: _Choices, profile: LagProfile | None, inner: Any, settings: Settings
+    records: tuple[Record, ...], choices: _Decisions, profile: LagProfile | None, inner: Any, settings: Settings
 ) -> float:
     """Error feedback from a noisy record is slowed to what that supports, unless the user has a say in the gain."""
     given = settings.state_weight is not None or settings.input_weight is not None or choices.bounded
@@ -222,20 +238,22 @@ def _settle_urgency(
 
 
 def _compress(
-    records: tuple[Record, ...], choices: _Choices, settings: Settings
+    records: tuple[Record, ...], choices: _Decisions, settings: Settings
 ) -> tuple[Compressed, StateDefinition, tuple[Matrix, ...]]:
     """The data less the exosystem's signals, the state that is fed back, and those signals."""
     layout = choices.layout
     columns = range(layout.states) if layout.states else state_columns(layout, choices.lags).tolist()
     Phi, Psi = (each.astype(records[0].u.dtype) for each in choices.exo.internal_model(layout.outputs))
-    recipe = StateDefinition(strip_signals(records[0]), layout, tuple(columns), choices.modes, Phi, Psi)
+    recipe = StateDefinition(
+        strip_signals(records[0]), layout, tuple(columns), choices.modes, Phi, Psi, choices.measured
+    )
     hidden = hidden_signals(records, layout, choices.modes)
     return compress(records, layout, False, hidden, settings.headroom), recipe, hidden
 
 
 def _run(
     records: tuple[Record, ...],
-    choices: _Choices,
+    choices: _Decisions,
     inner: Any,
     urgency: Any,
     settings: Settings,
@@ -257,10 +275,11 @@ def _run(
         design = fail_if_unexplained(design, unexplained, Status.UNEXPLAINED if layout.states else Status.LAG_TOO_SHORT)
     design = replace(design, lag=None if layout.states else (layout.lag, *choices.lags))
     warnings = _list_caveats(records, choices, screening) + _doubt_lag(layout, screening, profile)
+    warnings += _admit_coupling(design, settings)
     return warn_if_uncertified(design, warnings), lambda: _explain(design, records, choices, screening)
 
 
-def _list_caveats(records: tuple[Record, ...], choices: _Choices, screening: Screening) -> tuple[str, ...]:
+def _list_caveats(records: tuple[Record, ...], choices: _Decisions, screening: Screening) -> tuple[str, ...]:
     layout, caveats = choices.layout, []
     if screening.undithered or known(records) is None:
         screening = Screening()
@@ -293,6 +312,24 @@ def _doubt_lag(layout: Layout, screening: Screening, profile: LagProfile | None)
     return (f"{cause}, so the plant is biased at lag {layout.lag}, and the true loop may be unstable. Raise the lag.",)
 
 
+def _admit_coupling(design: Regulator, settings: Settings) -> tuple[str, ...]:
+    """A warning for each measured disturbance that still reaches the errors."""
+    if not isinstance(design, DecouplingRegulator) or is_traced(design) or not design.ok:
+        return ()
+    inverse = "an unstable inverse" if settings.decay == 1 else "an inverse that is unstable, or slower than decay"
+    cause = (
+        "the record is noisy"
+        if design.noisy
+        else f"it acts on the errors sooner than the inputs can, or cancelling it would take {inverse}"
+    )
+    return tuple(
+        f"{name!r} cannot be decoupled exactly: {cause}. The best causal, stable feedforward leaves {100 * left:.3g}% "
+        "of the error that it would cause without any."
+        for name, decoupled, left in zip(design.measured, design.decoupled, design.disturbance_left, strict=True)
+        if not decoupled
+    )
+
+
 def check_square(errors: int, inputs: int) -> None:
     """Refuse more errors than inputs."""
     if errors > inputs:
@@ -308,7 +345,7 @@ def _internal_decay(exo: Exosystem) -> float:
     return max(_INTERNAL_DECAY, 1 - gaps[gaps > 1e-6].min(initial=1) / 2)
 
 
-def _explain(design: Regulator, records: tuple[Record, ...], choices: _Choices, screening: Screening) -> str:
+def _explain(design: Regulator, records: tuple[Record, ...], choices: _Decisions, screening: Screening) -> str:
     status = int(design.status)
     if status == Status.NOT_EXCITED:
         return screening.unexcited or explain_excitation(design, records, choices.layout)

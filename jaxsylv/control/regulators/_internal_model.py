@@ -1,5 +1,6 @@
 """From compressed data to a regulator: fit the plant, stabilise it, and forward through the internal model."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -8,27 +9,32 @@ from jaxtyping import Array
 
 from jaxsylv.core import Status, choose, epsilon, first_failure, held_fixed, namespace, portable, replace
 from jaxsylv.data import Compressed
-from jaxsylv.linalg import Matrix, resolvent, solve_each
+from jaxsylv.linalg import Matrix, join_diagonally, resolvent, solve_each
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices, unchecked_system
 
 from .._forwarding import Block, Settings, Stage, Verdict, conclude, forward, holds, joined, sensitivity
 from .._relation import Relation, check_if, relate
-from .._results import Regulator, StateDefinition, rescale_system
+from .._results import DecouplingRegulator, Regulator, StateDefinition, rescale_system
+from ._decouple import add_feedforward, close_copy, find_feedforward
 from ._error_state import shift_register
 
 # Each halves the gain, roughly. The last is for errors that are logged in far smaller units than the inputs.
 _URGENCIES = [4.0**-step for step in range(17)]
 
 
-class _Fit(NamedTuple):
-    """A plant from `u` to `e` in scaled units, on the state that is fed back, and the relations that it is made of."""
+class _FittedPlant(NamedTuple):
+    """A plant from `u` to `e` in scaled units, on the state that is fed back, and the relations that it is made of.
+
+    The inputs of `disturbed` are `u` and then the measured disturbances.
+    """
 
     plant: Matrices
     blocks: list[Block]
+    disturbed: Matrices
 
 
-class _Gains(NamedTuple):
+class _TwoSteps(NamedTuple):
     """The two steps of the design, and whether each is verified. `closed` is the plant under the first."""
 
     K: Matrix
@@ -73,12 +79,15 @@ def design_regulator(
         (verdict.failed & plant_holds, Status.TOO_SENSITIVE),
         (verdict.status != Status.OK, verdict.status),
     )
-    plant = _drop_feedthrough(fit, data, recipe, settings) if cautious and not feedthrough else fit.plant
+    plant = _drop_feedthrough(fit, data, recipe, settings) if cautious and not feedthrough else fit.disturbed
     stages = (Stage(A[:, :0], K), stage) if settings.bound is None else ()
-    return _report(status, plant, stages, verdict, data.scale, recipe), verdict.worst
+    design = _report(status, plant, stages, verdict, data.scale, recipe)
+    if recipe.measured:
+        design = _feed_forward(design, plant, verdict, data.scale, recipe, settings.decay)
+    return design, verdict.worst
 
 
-def _fit_plant(data: Compressed, recipe: StateDefinition, feedthrough: bool) -> _Fit:
+def _fit_plant(data: Compressed, recipe: StateDefinition, feedthrough: bool) -> _FittedPlant:
     """Regress the next states, if any, and the errors. The latter use the present input only with `feedthrough`."""
     xp, layout, columns, dtype = namespace(data), recipe.layout, np.array(recipe.columns), data.factor.dtype
     size, every = len(columns), np.arange(layout.targets)
@@ -97,36 +106,39 @@ def _fit_plant(data: Compressed, recipe: StateDefinition, feedthrough: bool) -> 
     rows = xp.vstack([each.relation.matrix @ each.out_of for each in blocks])
     if not layout.states:
         rows = xp.vstack([np.hstack([shift, of_input]) + into @ rows, rows])
-    return _Fit(Matrices.from_block(rows, size), blocks)
+    moved = np.r_[:size, size + recipe.driven]
+    blocks = [each._replace(out_of=each.out_of[:, moved]) for each in blocks]
+    disturbed = Matrices.from_block(rows[:, np.r_[:size, size + recipe.input_order]], size)
+    return _FittedPlant(Matrices.from_block(rows[:, moved], size), blocks, disturbed)
 
 
-def _drop_feedthrough(fit: _Fit, data: Compressed, recipe: StateDefinition, settings: Settings) -> Matrices:
+def _drop_feedthrough(fit: _FittedPlant, data: Compressed, recipe: StateDefinition, settings: Settings) -> Matrices:
     """The plant to report beside a certificate: the fit without feedthrough, unless the noise bound rules that out."""
-    plant, (*_, errors) = _fit_plant(data, recipe, False)
+    _, (*_, errors), plant = _fit_plant(data, recipe, False)
     within = errors.relation.gram.diagonal() <= settings.limit_noise(data).diagonal()[errors.targets]
-    return choose(within.all(), plant, fit.plant)
+    return choose(within.all(), plant, fit.disturbed)
 
 
 def _weigh_state(data: Compressed, recipe: StateDefinition, settings: Settings) -> tuple[Matrix, Matrix]:
     """`(Q, R)` for the state that is fed back."""
-    layout, inputs = recipe.layout, np.arange(recipe.layout.inputs)
+    layout, inputs = recipe.layout, recipe.driven
     channel, delay = (index[np.array(recipe.columns)] for index in layout.columns)
     if layout.states:
         return settings.weights(data, channel, inputs)
     on_errors, R = settings.weights(data, layout.inputs + np.arange(layout.outputs), inputs)
     # Past inputs were charged for when they were applied, so they get only a light weight.
-    return _join_diagonally(1e-3 * R, on_errors)[channel][:, channel] * (delay[:, None] == delay), R
+    return join_diagonally(1e-3 * R, on_errors)[channel][:, channel] * (delay[:, None] == delay), R
 
 
 def _find_gains(
     plant: Matrices, recipe: StateDefinition, Q: Matrix, R: Matrix, urgency: Any, inner: Array, settings: Settings
-) -> _Gains:
+) -> _TwoSteps:
     """Stabilise the plant, and then the internal model. `urgency` multiplies the weights on both states."""
     (A, B, C, D), Phi, Psi = plant, recipe.Phi, recipe.Psi
     K, first = optimal_gain(A, B, urgency * Q, R, settings.decay, settings.method)
     closed = Matrices(A + B @ K, B, C + D @ K, D)
     stage, second, _ = forward(closed.A, B, Phi, Psi @ closed.C, Psi @ D, None, R, inner, settings.method, urgency)
-    return _Gains(K, closed, stage, [first, second])
+    return _TwoSteps(K, closed, stage, [first, second])
 
 
 @portable
@@ -146,11 +158,6 @@ def choose_urgency(data: Compressed, recipe: StateDefinition, inner: Array, sett
         if risk < 0.9 * least_risk:  # A slower loop has to earn its place.
             safest, least_risk = urgency, risk
     return safest
-
-
-def _join_diagonally(first: Matrix, second: Matrix) -> Matrix:
-    xp = namespace(first, second)
-    return xp.pad(first, (0, len(second))) + xp.pad(second, (len(first), 0))
 
 
 def _append_internal_model(plant: Matrices, recipe: StateDefinition) -> tuple[Matrix, Matrix]:
@@ -197,7 +204,7 @@ def _realise_controller(gain: Matrix, Psi: Matrix, recipe: StateDefinition) -> M
         D = xp.pad(on_state, ((0, 0), (0, layout.outputs)))
         return Matrices(Phi, xp.pad(Psi, ((0, 0), (layout.states, 0))), on_internal, D)
     shift, of_input, of_error = (each.astype(Phi.dtype) for each in shift_register(layout, np.array(recipe.columns)))
-    A = _join_diagonally(shift, Phi) + np.pad(of_input, ((0, len(Phi)), (0, 0))) @ gain
+    A = join_diagonally(shift, Phi) + np.pad(of_input, ((0, len(Phi)), (0, 0))) @ gain
     return Matrices(A, xp.vstack([of_error, Psi]), gain, xp.zeros((layout.inputs, layout.outputs), Phi.dtype))
 
 
@@ -206,21 +213,51 @@ def _report(
 ) -> Regulator:
     """The result, in the user's units. The internal model's state has none."""
     xp, layout, labels = namespace(plant), recipe.layout, recipe.labels
-    of_u, of_e = scale[: layout.inputs], scale[-layout.outputs :]
+    of_u, of_e = scale[recipe.driven], scale[-layout.outputs :]
     of_state = scale[layout.columns[0][np.array(recipe.columns)]]
     units, Psi = xp.concatenate([of_state, xp.ones(len(recipe.Phi), scale.dtype)]), recipe.Psi / of_e
     controller = _realise_controller(verdict.gain * of_u[:, None] / units, Psi, recipe)
     A, B = _append_internal_model(plant, recipe)
-    plant = rescale_system(plant, of_state, of_u, of_e)
+    plant = rescale_system(plant, of_state, scale[recipe.input_order], of_e)
+    names = tuple(labels.input_names[each] for each in recipe.input_order)
     return Regulator(
         status,
         controller=unchecked_system(
-            controller, labels.dt, labels.state_names + labels.output_names, labels.input_names
+            controller, labels.dt, labels.state_names + labels.output_names, names[: len(of_u)]
         ),
-        plant=unchecked_system(plant, labels.dt, labels.input_names, labels.output_names),
-        closed_loop=(A + B @ verdict.gain) * units[:, None] / units,
+        plant=unchecked_system(plant, labels.dt, names, labels.output_names),
+        closed_loop=(A + B[:, : len(of_u)] @ verdict.gain) * units[:, None] / units,
         stages=tuple(stage.rescale(units, of_u[:, None]) for stage in stages),
         recipe=replace(recipe, Psi=Psi),
         lag=None,
         **verdict.evidence,
     )
+
+
+def _feed_forward(
+    design: Regulator, plant: Matrices, verdict: Verdict, scale: Array, recipe: StateDefinition, decay: Any
+) -> Regulator:
+    """The design, with a copy of the plant for each measured disturbance. The copies' states keep the scaled units."""
+    xp, K, size = namespace(plant, verdict.gain), verdict.gain, len(recipe.Phi)
+    A, B = _append_internal_model(plant, recipe)
+    C = join_diagonally(plant.C, xp.eye(size, dtype=A.dtype))
+    whole = Matrices(A, B, C, xp.pad(plant.D, ((0, size), (0, 0))))
+    old, loop, found = design.controller, design.closed_loop, []
+    controller = Matrices(old.A, old.B, old.C, old.D)
+    for place, channel in enumerate(recipe.measured, len(K)):
+        columns = np.r_[: len(K), place]
+        one = whole._replace(B=whole.B[:, columns], D=whole.D[:, columns])
+        found.append(find_feedforward(one, len(plant.C), K, decay, verdict.evidence["noisy"]))
+        law = found[-1].law
+        copy = close_copy(one, law)._replace(C=law[:, :-1] - K, D=law[:, -1:])
+        controller = add_feedforward(controller, copy.scaled(scale[recipe.driven], 1 / scale[channel]))
+        loop = join_diagonally(loop, copy.A)
+    measured = tuple(recipe.labels.input_names[each] for each in recipe.measured)
+    fields: dict[str, Any] = {each.name: getattr(design, each.name) for each in dataclasses.fields(design)} | {
+        "controller": unchecked_system(controller, old.dt, old.input_names + measured, old.output_names),
+        "closed_loop": loop,
+        "measured": measured,
+        "decoupled": xp.stack([each.decoupled for each in found]),
+        "disturbance_left": xp.stack([each.left for each in found]),
+    }
+    return DecouplingRegulator(**fields)

@@ -104,7 +104,7 @@ def _shows_feedthrough(predictor: Predictor) -> Any:
     """
     xp, layout = namespace(predictor), predictor.layout
     of_inputs, of_targets = xp.split(predictor.spread, [layout.inputs])
-    present = np.eye(layout.regressors, layout.inputs, -layout.states, dtype=of_inputs.dtype)
+    present = xp.eye(layout.regressors, layout.inputs, -layout.states, dtype=of_inputs.dtype)
     noise = xp.max(xp.diag(predictor.noise) ** 0.5 / of_targets) + 1e3 * epsilon(of_inputs)
     return noise * column_norms(predictor.weights(present)) * of_inputs < 1
 
