@@ -5,10 +5,22 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxsylv.core import InputError, Status, as_matrix, epsilon, first_failure, namespace, portable, replace
+from jaxsylv.core import (
+    InputError,
+    Status,
+    as_matrix,
+    epsilon,
+    first_failure,
+    known,
+    namespace,
+    on_host,
+    portable,
+    replace,
+)
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, as_signal, compress, regress, with_ridge
 from jaxsylv.linalg import Matrix, column_norms, factorise, power_of_two, solve, solve_upper, sylvester_operator
 from jaxsylv.lmi import optimal_gain
+from jaxsylv.screening import Screening, check_feedthrough
 from jaxsylv.systems import Matrices, channel_names, unchecked_system
 
 from .._forwarding import Block, Settings, check_settings, conclude
@@ -23,6 +35,7 @@ from .._results import (
     strip_signals,
     warn_if_uncertified,
 )
+from ._closed_loop_logs import screen_states
 from ._direct import check_square
 
 
@@ -35,6 +48,7 @@ def regulate_static(
     state_weight: Any = None,
     input_weight: Any = None,
     method: str | None = None,
+    feedthrough: bool | None = None,
     throw: bool = True,
 ) -> StaticRegulator:
     """Gains such that `u = state_gain @ x + exo_gain @ ω` stabilises the plant and drives the error `record.y` to zero.
@@ -47,6 +61,8 @@ def regulate_static(
         record: One record with states and errors, or a list.
         omega: The exosystem's state during the record, `(time, channels)`; a list of them for a list of records.
         S: The exosystem's matrix. Learnt from `omega` when left out.
+        feedthrough: Whether the inputs act on the errors within the same sample. By default they may, unless the
+            record was taken under feedback from the errors, where that term would absorb the controller.
 
     The other arguments are those of `stabilise`.
     """
@@ -55,12 +71,28 @@ def regulate_static(
     if first.x is None or first.y is None:
         raise InputError("regulate_static needs a record with the states as x and the error as y.")
     omega = [omega] if isinstance(record, Record) else list(omega)
-    size, dtype, inputs = _check_omega(records, omega)[0].shape[1], first.u.dtype, first.u.shape[1]
+    runs = _check_omega(records, omega)
+    size, dtype, inputs = runs[0].shape[1], first.u.dtype, first.u.shape[1]
     check_square(first.y.shape[1], inputs)
     settings = check_settings(dtype, first.x.shape[1], inputs, decay, state_weight, input_weight, method, None)
     S = None if S is None else as_matrix(S, "S", (size, size), dtype)
     layout = Layout(inputs + size, first.y.shape[1], first.x.shape[1])
-    return Procedure(_run, first, (layout,), (S, settings)).run(records, throw, omega=omega)
+    screening = _screen(records, runs) if check_feedthrough(feedthrough) is None else Screening()
+    direct = not screening.feedback.controlled if feedthrough is None else bool(feedthrough)
+    return Procedure(_run, first, (layout, direct), (S, settings)).run(records, throw, screening.warnings, omega=omega)
+
+
+def _screen(records: tuple[Record, ...], runs: list[Matrix]) -> Screening:
+    """Look for feedback, if the values are known. An input may follow the exosystem's state as freely as `x`."""
+    values = known((records, runs))
+    if values is None:
+        return Screening()
+    names = records[0].state_names + channel_names(None, runs[0].shape[1], "w")
+    joined = [
+        replace(each, x=np.hstack([each.x[: each.samples], run[: each.samples]]), state_names=names)
+        for each, run in zip(*on_host(values), strict=True)
+    ]
+    return screen_states(joined, np.zeros((0, 0)))
 
 
 def _check_omega(records: tuple[Record, ...], omega: list[Any]) -> list[Matrix]:
@@ -76,15 +108,20 @@ def _check_omega(records: tuple[Record, ...], omega: list[Any]) -> list[Matrix]:
 
 
 def _run(
-    records: tuple[Record, ...], layout: Layout, S: Matrix | None, settings: Settings, omega: list[Any]
+    records: tuple[Record, ...],
+    layout: Layout,
+    feedthrough: bool,
+    S: Matrix | None,
+    settings: Settings,
+    omega: list[Any],
 ) -> Outcome:
     runs, size = _check_omega(records, omega), layout.inputs - records[0].u.shape[1]
     if runs[0].shape[1] != size:
         raise InputError(f"omega has {runs[0].shape[1]} channels, but this design's exosystem has {size}.")
     used = layout.require(_join_exosystem(records, runs), False)
     data = compress(used, layout, False)
-    design, relation = _design(data, strip_signals(used[0]), runs, S, settings)
-    design = fail_if_unexplained(design, predictable(used, data, relation, None), Status.UNEXPLAINED)
+    design, relation = _design(data, strip_signals(used[0]), runs, feedthrough, S, settings)
+    design = fail_if_unexplained(design, predictable(used, data, relation, None, None, feedthrough), Status.UNEXPLAINED)
     hint = "If S repeats a frequency, one run of omega cannot fill its space: use experiments with different starts."
     return warn_if_uncertified(design), lambda: hint if int(design.status) == Status.NOT_EXCITED else ""
 
@@ -129,25 +166,40 @@ def _solve_regulator_equations(plant: Matrices, forcing: Matrix, S: Matrix) -> t
     return Pi, Gamma, ~(abs(both[:, 1]).max() < epsilon(A) ** -0.6)
 
 
+def _fit_blocks(data: Compressed, inputs: int, feedthrough: bool) -> list[Block]:
+    """The next states and the errors, regressed on `[x; u; ω]`. The errors use `u` only with `feedthrough`."""
+    layout, dtype = data.layout, data.factor.dtype
+    states, into = layout.states, np.eye(layout.states, layout.targets, dtype=dtype)
+
+    def fit_block(targets: np.ndarray, used: int) -> Block:
+        regressors = np.r_[:states, states + inputs : layout.regressors, states : states + used]
+        relation = relate(data, regressors, layout.regressors + targets, used)
+        return Block(relation, into[:, targets], np.eye(layout.regressors, dtype=dtype)[regressors], targets)
+
+    with_input, without = np.split(np.arange(layout.targets), [layout.targets if feedthrough else states])
+    return [fit_block(*each) for each in ((with_input, inputs), (without, 0)) if len(each[0])]
+
+
 @portable
 def _design(
-    data: Compressed, labels: Record, runs: list[Matrix], S: Matrix | None, settings: Settings
+    data: Compressed, labels: Record, runs: list[Matrix], feedthrough: bool, S: Matrix | None, settings: Settings
 ) -> tuple[StaticRegulator, Relation]:
     xp, layout = namespace(data), data.layout
     states, size, dtype = layout.states, runs[0].shape[1], data.factor.dtype
     inputs = layout.inputs - size
     of_u, of_w, of_x, of_e = xp.split(data.scale, np.cumsum([inputs, size, states]))
-    order = np.r_[:states, states + inputs : layout.regressors, states : states + inputs]
-    relation = relate(data, order, np.arange(layout.regressors, layout.width), inputs)
-    on_x, on_w, on_u = xp.split(relation.matrix, [states, states + size], axis=1)
-    plant = Matrices.from_block(xp.hstack([on_x, on_u]), states)
+    blocks = _fit_blocks(data, inputs, feedthrough)
+    rows = xp.vstack([each.relation.matrix @ each.out_of for each in blocks])
+    moved, on_w = np.s_[: states + inputs], rows[:, states + inputs :]
+    plant, blocks = (
+        Matrices.from_block(rows[:, moved], states),
+        [each._replace(out_of=each.out_of[:, moved]) for each in blocks],
+    )
     S, rich, contradicted = _learn_exosystem(runs, S, of_w)
     Pi, Gamma, resonant = _solve_regulator_equations(plant, on_w, S * of_w / of_w[:, None])
 
     Q, R = settings.weights(data, layout.inputs + np.arange(states), np.arange(inputs))
     K, verified = optimal_gain(plant.A, plant.B, Q, R, settings.decay, settings.method)
-    out_of = np.delete(np.eye(layout.regressors, dtype=dtype), np.s_[states : states + size], axis=1)
-    blocks = [Block(relation, np.eye(states, layout.targets, dtype=dtype), out_of, np.arange(layout.targets))]
     verdict = conclude(plant.A, plant.B, K, blocks, data, settings, [verified])
     status = first_failure(
         (verdict.data_status != Status.OK, verdict.data_status),
