@@ -13,7 +13,7 @@ from jaxsylv.data import Record, as_records, input_spectrum, profile_lags
 from jaxsylv.io import Log, extract_records, open_log, open_logs, parse_numbers
 from jaxsylv.reduction import Reduction, reduce
 
-from ._session import Session, describe_data, in_options, order_listing
+from ._session import Session, describe_data, in_options, numbers, order_listing
 
 
 def inspect_log(session: Session) -> None:
@@ -23,7 +23,8 @@ def inspect_log(session: Session) -> None:
     summary: dict[str, Any] = {"tables": []}
     records: list[Record] = []
     shown: list[tuple[np.ndarray, list[str]]] = []
-    logs = open_logs(session.files, session.inputs, session.outputs, **session.reading_options())
+    before = numbers(session.input_before, "--input-before")
+    logs = open_logs(session.files, session.inputs, session.outputs, input_before=before, **session.reading_options())
     for log in logs:
         table, columns = log.table, _columns(log, session.decimal)
         if len(columns) == 2 and not any(log.roles.values()) and len(set(map(len, columns.values()))) == 1:
@@ -47,7 +48,7 @@ def inspect_log(session: Session) -> None:
         shown = shown or [(values[:, None], [log.label(index)]) for index, values in list(columns.items())[:8]]
         notes = log.list_warnings()
         if log.roles["inputs"] and (log.roles["outputs"] or log.roles["states"]) and not log.timing.question:
-            found, notes = extract_records(log, "bridge" if session.gaps == "error" else session.gaps)
+            found, notes = extract_records(log, "bridge" if session.gaps == "error" else session.gaps, before)
             records += found
         for note in notes:
             warnings.warn(note, JaxsylvWarning, stacklevel=1)

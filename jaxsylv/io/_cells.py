@@ -4,6 +4,7 @@ import datetime
 import numbers
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ def is_missing(cell: Any) -> bool:
 
 def is_value(cell: Any) -> bool:
     """Whether a cell is a number or a time."""
-    if isinstance(cell, numbers.Real | Formula | datetime.date | datetime.time | datetime.timedelta):
+    if isinstance(cell, numbers.Real | Decimal | Formula | datetime.date | datetime.time | datetime.timedelta):
         return True
     text = tidy(cell)
     return 0 < len(text) < 80 and bool(_NUMBER.fullmatch(text) or TIMESTAMP.fullmatch(text))
@@ -115,7 +116,7 @@ def parse_numbers(table: Table, index: int, decimal: str | None) -> np.ndarray:
                 return np.array(cells, float)
         except (TypeError, ValueError):
             pass
-    texts = [None if isinstance(cell, numbers.Real) else tidy(cell) for cell in cells]
+    texts = [None if isinstance(cell, numbers.Real | Decimal) else tidy(cell) for cell in cells]
     mark = decimal or _decimal_mark(table, [text for text in texts if text], name)
     group = ",."[mark == ","]
     values = np.full(len(cells), np.nan)
@@ -152,16 +153,15 @@ def _decimal_mark(table: Table, texts: list[str], name: str) -> str:
     doubtful = next((text for text in texts if _EITHER.fullmatch(text)), None)
     if own or doubtful is None:
         return "," if own == {","} else "."
-    others = _decimal_marks(
-        tidy(cell) for column in table.columns for cell in column.cells[:200] if isinstance(cell, str)
-    )
+    if table.decimal:
+        return table.decimal
+    # A remark such as "1,2" among words is no evidence.
+    filled = ([cell for cell in column.cells[:200] if not is_missing(cell)] for column in table.columns)
+    numeric = [cell for cells in filled if sum(map(is_value, cells)) >= 0.9 * len(cells) for cell in cells]
+    others = _decimal_marks(tidy(cell) for cell in numeric if isinstance(cell, str))
     if len(others) == 1:
         return others.pop()
-    if (
-        "." in doubtful
-        and not others
-        and not any("," in str(cell) and is_value(cell) for column in table.columns for cell in column.cells[:200])
-    ):
+    if "." in doubtful and not others and not any("," in str(cell) and is_value(cell) for cell in numeric):
         return "."
     raise InputError(
         f"{table.source}: in column {name}, {doubtful!r} could have a decimal mark or a thousands separator. Say "

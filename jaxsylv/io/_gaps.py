@@ -8,12 +8,10 @@ import numpy as np
 from jaxsylv.core import InputError
 
 from ._log import Log
-from .clocks._sampling import IRREGULAR, NEIGHBOURS, count_samples, hold, interpolate, place_readings
+from .clocks._sampling import IRREGULAR, NEIGHBOURS, count_samples, hold, interpolate, measure_move, place_readings
 
 # An interruption of up to so many samples is always bridged.
 _BRIEF = 10
-# A change of an input by more than this share of its range is a move, and not its noise.
-_MOVE = 0.1
 # Splitting has shredded a log if it leaves more than so many pieces, most of them shorter than so many rows.
 _FEW_PIECES, _SHORT_PIECE = 10, 100
 # The most samples that resampling and bridging may make of one row.
@@ -46,7 +44,7 @@ def bridge(log: Log) -> Mended:
     said = [] if all(counted for _, counted in filled) else [_say_placed_by_time(log)]
     said += _say_filled(log, pieces) + _say_crowded(log)
     if len(pieces) > 1:
-        place = log.table.place(pieces[1].rows[0])
+        place = log.place(pieces[1].rows[0])
         said.append(
             f"The log breaks off for too long to bridge, or starts again, so it is read as {len(pieces)} experiments; "
             f"the second starts at {place}."
@@ -76,7 +74,7 @@ def resample(log: Log) -> Mended:
     rows = np.flatnonzero(np.isfinite(positions))
     if len(back := rows[1:][np.diff(positions[rows]) < 0]):
         raise InputError(
-            f"{log.table.source}: the time goes backward at {log.table.place(back[0])}, so "
+            f"{log.table.source}: the time goes backward at {log.place(back[0])}, so "
             'it cannot be resampled. Use gaps="split".'
         )
     own = positions[rows] - positions[rows[0]]
@@ -142,7 +140,7 @@ def _find_pauses(positions: np.ndarray, values: np.ndarray) -> list[tuple[int, i
     if not len(known):
         return []
     rows = np.arange(len(values))
-    held, move = hold(rows, values, rows)[known[0] :], _MOVE * np.ptp(values[known])
+    held, move = hold(rows, values, rows)[known[0] :], measure_move(values)
 
     @functools.cache
     def stays_put(span: int) -> bool:
@@ -240,7 +238,7 @@ def _say_crowded(log: Log) -> list[str]:
 
 
 def _is_move(values: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    return np.abs(values[after] - values[before]) > _MOVE * np.ptp(values[np.isfinite(values)])
+    return np.abs(values[after] - values[before]) > measure_move(values)
 
 
 def _describe_move(log: Log, index: int, before: int, after: int) -> str:
@@ -263,7 +261,7 @@ def _say_unseen_moves(log: Log, positions: np.ndarray, pieces: list[Piece]) -> l
     doubt = f"{span * log.timing.dt:.3g} s" if log.timing.dt else f"{span:.3g} samples"
     others = f" So is that of {_count(len(moves) - 1, 'other move')}." * (len(moves) > 1)
     said = (
-        f"{_describe_move(log, index, before, after)} in the gap before {log.table.place(after)}, so the time of the "
+        f"{_describe_move(log, index, before, after)} in the gap before {log.place(after)}, so the time of the "
         f"move is uncertain: it is put at the end of the gap, and may have been up to {doubt} earlier.{others}"
     )
     return [said, *_say_lost_moves(log, pieces)]
@@ -285,6 +283,6 @@ def _say_lost_moves(log: Log, pieces: list[Piece]) -> list[str]:
     after, index, before = min(moves)
     others = f" The same goes for {_count(len(moves) - 1, 'other move')}." * (len(moves) > 1)
     return [
-        f"{_describe_move(log, index, before, after)} in the gap before {log.table.place(after)}. No experiment holds "
+        f"{_describe_move(log, index, before, after)} in the gap before {log.place(after)}. No experiment holds "
         f"that move, and the one that starts there may not start at rest.{others}"
     ]

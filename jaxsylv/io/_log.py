@@ -10,8 +10,12 @@ import numpy as np
 from jaxsylv.core import InputError, as_choice, as_positive
 
 from ._cells import parse_numbers
+from ._events import is_spread, separate_clocks, spread_tags
 from ._table import Table
 from ._words import read_heading
+from .clocks._alignment import Channel, align
+from .clocks._clock import judge_samples
+from .clocks._sampling import IRREGULAR
 from .clocks._timing import Timing, find_timing
 from .formats._sources import read_tables
 
@@ -24,6 +28,7 @@ class Log:
         values: The chosen columns, by index.
         asked: Whether the user named the time column.
         mended: Sentences on what has been done about its clock so far.
+        aligned: Whether its rows were made by aligning signals by time, and so are not the table's.
     """
 
     table: Table
@@ -33,6 +38,7 @@ class Log:
     asked: bool
     warnings: tuple[str, ...]
     mended: tuple[str, ...] = ()
+    aligned: bool = False
 
     @property
     def length(self) -> int:
@@ -43,6 +49,10 @@ class Log:
     def label(self, index: int) -> str:
         """A column's name, or one made from its number."""
         return self.table.columns[index].name or f"column {index + 1}"
+
+    def place(self, row: int) -> str:
+        """A row, as the user would find it."""
+        return f"{np.asarray(self.timing.times)[row]:.9g} s" if self.aligned else self.table.place(row)
 
     def missing(self) -> dict[int, str]:
         """The rows that lack a value, with a description."""
@@ -61,7 +71,7 @@ class Log:
     def faults(self) -> list[str]:
         """Every missing value and irregular step, in order, each with its place."""
         found = self.uneven() | self.missing()
-        return [f"at {self.table.place(row)}, {found[row]}" for row in sorted(found)]
+        return [f"at {self.place(row)}, {found[row]}" for row in sorted(found)]
 
     def summarise_faults(self, with_breaks: bool = False) -> str:
         """The first few faults, and how many more there are; nothing if there are none."""
@@ -76,7 +86,9 @@ class Log:
 
     def list_warnings(self, said: Sequence[str] = ()) -> list[str]:
         """The warnings of reading it, and then a single one for its clock and what is `said` of its gaps."""
-        sentences = " ".join([*said, *self.mended])
+        sentences = " ".join(
+            each[0].upper() + each[1:] for each in ([*self.mended, *said] if self.aligned else [*said, *self.mended])
+        )
         if not sentences:
             return list(self.warnings)
         return [*self.warnings, f"{self.table.source}: {sentences[0].lower()}{sentences[1:]}"]
@@ -97,6 +109,7 @@ def open_logs(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    input_before: Any = None,
 ) -> list[Log]:
     """A log for each experiment in a source. The arguments are those of `read_record`."""
     dt = None if dt is None else as_positive(dt, "dt")
@@ -105,9 +118,8 @@ def open_logs(
     wanted = {"inputs": inputs, "outputs": outputs, "states": states, "time": time}
     logs: list[Log] = []
     for each in _flatten(source):
-        own = [
-            open_log(table, wanted, dt, decimal) for table in read_tables(each, encoding, sheet, _list_names(wanted))
-        ]
+        tables = read_tables(each, encoding, sheet, _list_names(wanted))
+        own = [open_log(table, wanted, dt, decimal, keep_start=input_before is not None) for table in tables]
         logs += [log for log, previous in zip(own, [None, *own], strict=False) if not _repeats(log, previous)]
     return logs
 
@@ -136,35 +148,100 @@ def _repeats(log: Log, previous: Log | None) -> bool:
     )
 
 
-def open_log(table: Table, wanted: Mapping[str, Any], dt: float | None, decimal: str | None) -> Log:
-    """Read the columns of a table that are `wanted` as inputs, outputs, states and time."""
+def open_log(
+    table: Table, wanted: Mapping[str, Any], dt: float | None, decimal: str | None, keep_start: bool = False
+) -> Log:
+    """Read the columns of a table that are `wanted` as inputs, outputs, states and time.
+
+    With `keep_start`, signals that have their own clocks are kept from the first value of any.
+    """
+    signals = {role: each for role, each in wanted.items() if role != "time" and each is not None}
+    names = _list_names(signals)
+    if (names or not signals) and (spread := spread_tags(table, names, wanted.get("time"), decimal)):
+        table, wanted = spread, signals
+    roles, time = _assign_roles(table, wanted)
+    values = {index: parse_numbers(table, index, decimal) for indices in roles.values() for index in indices}
+    if (clock := _find_event_clock(table, values, time, decimal)) is not None:
+        table, time = _separate_signals(table, clock, values, decimal), None
+        roles = {role: [list(values).index(index) for index in indices] for role, indices in roles.items()}
+        values = {place: table.columns[place].cells for place in range(len(values))}
+    timing = find_timing(table, list(values), time, dt, decimal)
+    remarks = [*timing.warnings, *(table.columns[index].warning for index in values)]
+    notes = (*table.warnings, *(f"{table.source}: {each}" for each in dict.fromkeys(remarks) if each))
+    log = Log(table, roles, values, timing, time is not None, notes, tuple(_describe_clock(timing)))
+    if timing.own and values:
+        return _align(log, dt, keep_start)
+    _check_lengths(log)
+    return log
+
+
+def _assign_roles(table: Table, wanted: Mapping[str, Any]) -> tuple[dict[str, list[int]], int | None]:
+    """The columns of the inputs, the outputs and the states; and the time's, if the user chose it."""
     roles = _choose_columns(table, wanted)
-    time = roles.pop("time") if wanted.get("time") is not None else None
-    roles.pop("time", None)
-    if time is not None and len(time) != 1:
+    time = roles.pop("time")
+    if wanted.get("time") is not None and len(time) != 1:
         raise InputError(f"{table.source}: time must be one column.")
-    taken = [index for indices in roles.values() for index in indices]
     for group in (roles["inputs"] + roles["outputs"], roles["inputs"] + roles["states"]):
-        twice = [index for index in group if group.count(index) > 1]
-        if twice:
+        if twice := [index for index in group if group.count(index) > 1]:
             raise InputError(
                 f"{table.source}: column {twice[0] + 1} is chosen twice. Choose different columns for each signal."
             )
-    values = {index: parse_numbers(table, index, decimal) for index in taken}
-    timing = find_timing(table, taken, time[0] if time else None, dt, decimal)
-    lengths = {index: len(each) for index, each in values.items()}
-    if timing.column is not None and timing.times is not None:
-        lengths[timing.column] = len(timing.times)
+    return roles, None if wanted.get("time") is None else time[0]
+
+
+def _find_event_clock(table: Table, values: dict[int, np.ndarray], time: int | None, decimal: str | None) -> int | None:
+    """The time column, if its rows are events of single signals rather than samples of all."""
+    if not is_spread(values):
+        return None
+    with contextlib.suppress(InputError):
+        timing = find_timing(table, list(values), time, None, decimal)
+        kinds = [kind for kind, _ in timing.clock.faults.values()] if timing.clock else []
+        if "repeated" in kinds or "short" in kinds or len(kinds) > IRREGULAR * max(map(len, values.values())):
+            return timing.column
+    return None
+
+
+def _separate_signals(table: Table, clock: int, values: dict[int, np.ndarray], decimal: str | None) -> Table:
+    """A table whose first columns are these, in order, each with a clock of its own."""
+    signals = []
+    for index, cells in values.items():
+        name = table.columns[index].name or f"column {index + 1}"
+        signals.append((dataclasses.replace(table.columns[index], name=name, cells=cells), np.arange(len(cells))))
+    return separate_clocks(table, clock, signals, decimal)
+
+
+def _align(log: Log, dt: float | None, keep_start: bool) -> Log:
+    channels = []
+    for index, values in log.values.items():
+        times = log.timing.own[index][: len(values)]
+        rows = np.flatnonzero(np.isfinite(times) & np.isfinite(values[: len(times)]))
+        if not len(rows):
+            raise InputError(f"{log.table.source}: {log.label(index)!r} has no values at all. Choose another column.")
+        if np.any(np.diff(times[rows]) < -10 * (log.timing.dt or 0)):
+            raise InputError(
+                f"{log.table.source}: the signals have their own clocks, and that of {log.label(index)!r} goes "
+                "backward, so they cannot be aligned. Put each run in a file of its own."
+            )
+        rows = rows[np.argsort(times[rows], kind="stable")]
+        channels.append(Channel(log.label(index), index in log.roles["inputs"], times[rows], values[rows]))
+    found = align(log.table.source, channels, dt, keep_start)
+    clock = judge_samples(found.times, found.dt)
+    timing = dataclasses.replace(log.timing, dt=found.dt, column=None, times=found.times, clock=clock, own={})
+    aligned = dict(zip(log.values, found.values, strict=True))
+    return dataclasses.replace(log, values=aligned, timing=timing, mended=(found.said,), aligned=True)
+
+
+def _check_lengths(log: Log) -> None:
+    lengths = {index: len(each) for index, each in log.values.items()}
+    if log.timing.column is not None and log.timing.times is not None:
+        lengths[log.timing.column] = len(log.timing.times)
     shortest = min(lengths.values(), default=0)
     for index, length in lengths.items():
-        if length > shortest + (index not in roles["inputs"] + roles["outputs"]):
+        if length > shortest + (index not in log.roles["inputs"] + log.roles["outputs"]):
             raise InputError(
-                f"{table.source}: the lengths do not match: {table.columns[index].name!r} has "
+                f"{log.table.source}: the lengths do not match: {log.table.columns[index].name!r} has "
                 f"{length} samples, and another signal {shortest}."
             )
-    remarks = [*timing.warnings, *(table.columns[index].warning for index in taken)]
-    notes = [*table.warnings, *(f"{table.source}: {each}" for each in dict.fromkeys(remarks) if each)]
-    return Log(table, roles, values, timing, time is not None, tuple(notes), tuple(_describe_clock(timing)))
 
 
 def _choose_columns(table: Table, wanted: Mapping[str, Any]) -> dict[str, list[int]]:

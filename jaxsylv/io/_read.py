@@ -11,6 +11,7 @@ from jaxsylv.data import Record
 
 from ._gaps import Mended, Piece, bridge, resample, split
 from ._log import Log, open_logs
+from .clocks._sampling import hold
 
 GAPS = ("bridge", "error", "split", "resample")
 _REMEDY = (
@@ -25,7 +26,7 @@ def extract_records(log: Log, gaps: str, input_before: Any = None) -> tuple[list
     All that was done about gaps, blanks and the clock is said in one warning, the last.
     """
     _check_signals(log)
-    log = _fill_start(log, input_before)
+    log = _fill_start(_hold_changes(log), input_before)
     pieces, said = _mend(log, as_choice(gaps, "gaps", GAPS))
     if input_before is not None and pieces[0].rows[0] > 0:
         said.append("The first row is left out, so input_before, which speaks of the time before it, is not used.")
@@ -59,6 +60,20 @@ def _fill_start(log: Log, input_before: Any) -> Log:
         values[index] = values[index].copy()
         values[index][: np.argmax(np.isfinite(values[index]))] = level
     return dataclasses.replace(log, values=values)
+
+
+def _hold_changes(log: Log) -> Log:
+    """An input that is logged only when it changes has no missing values: each holds until the next."""
+    values, said = dict(log.values), []
+    for index in log.roles["inputs"]:
+        column, rows = values[index], np.arange(len(values[index]))
+        logged = column[np.isfinite(column)]
+        # A noisy input never repeats itself either, but has as many levels as values.
+        is_sparse = 2 * len(logged) < len(column) or 2 * len(np.unique(logged)) < len(logged) < len(column)
+        if is_sparse and np.all(np.diff(logged) != 0) and not log.aligned:
+            values[index] = hold(rows, column, rows)
+            said.append(f"Input {log.label(index)!r} is logged only when it changes, and is held in between.")
+    return dataclasses.replace(log, values=values, mended=(*log.mended, *said))
 
 
 def _mend(log: Log, gaps: str) -> Mended:
@@ -125,7 +140,7 @@ def read_record(
     """
     as_choice(gaps, "gaps", GAPS)
     records: list[Record] = []
-    options: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    options: dict[str, Any] = {"decimal": decimal, "encoding": encoding, "sheet": sheet, "input_before": input_before}
     for log in open_logs(source, inputs, outputs, states=states, time=time, dt=dt, **options):
         found, notes = extract_records(log, gaps, input_before)
         records += found

@@ -88,6 +88,7 @@ class Table:
         notes: What was done to read it.
         warnings: What of that the user must be told.
         breaks: The rows before which the log was interrupted, with a description.
+        decimal: The decimal mark that the file states.
     """
 
     source: str
@@ -99,6 +100,7 @@ class Table:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     breaks: dict[int, str] = dataclasses.field(default_factory=dict)
+    decimal: str | None = None
 
     def place(self, row: int) -> str:
         """A row, as the user would find it."""
@@ -134,6 +136,13 @@ class Table:
             if self.columns[index].problem:
                 raise InputError(f"{self.source}: {self.columns[index].problem}")
         return found
+
+    def has(self, name: str) -> bool:
+        """Whether a name or a number could mean a column."""
+        try:
+            return bool(re.fullmatch(r"#?[0-9]+(?:-[0-9]+)?", name) or self._named(name))
+        except InputError:  # It could mean several.
+            return True
 
     def _named(self, name: str) -> list[int]:
         """The matches of the strictest kind that has any."""

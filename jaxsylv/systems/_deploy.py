@@ -3,12 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.core import InputError, as_count, as_matrix, as_real, hot_kernel, is_traced, kernel, on_device
+from jaxsylv.core import InputError, as_count, as_matrix, as_real, hot_kernel, is_traced, kernel, on_device, on_host
 from jaxsylv.linalg import Matrix, solve
 
 from ._delayed import DelayedSystem
@@ -242,10 +243,9 @@ def _prepare_tracking(system: StateSpace, given: Any, limited: bool) -> tuple[Ma
         return system.C.T, system.C.T, system.B
     if given is not None:
         given = as_matrix(given, "anti_windup", (system.order, len(system.C)), system.A.dtype)
-    matrices = Matrices(system.A, system.B, system.C, system.D)
-    gain, tracks, from_output, from_input = design_tracking(matrices, given)
+    gain, tracks, from_output, from_input = _design_precisely(system, given)
     if given is not None and not is_traced(tracks) and not tracks:  # The start needs some gain that tracks.
-        from_output, from_input = design_tracking(matrices, None)[2:]
+        from_output, from_input = _design_precisely(system, None)[2:]
     if given is None:
         if limited and not is_traced(tracks) and not tracks:
             raise InputError(
@@ -254,6 +254,15 @@ def _prepare_tracking(system: StateSpace, given: Any, limited: bool) -> tuple[Ma
             )
         gain = jnp.where(tracks, gain, jnp.nan if limited else 0)
     return gain, from_output, from_input
+
+
+def _design_precisely(system: StateSpace, gain: Matrix | None) -> tuple[Any, ...]:
+    """`design_tracking` in double precision where it can be: single cannot tell a slow pole from an integrator."""
+    if is_traced(system, gain) or system.A.dtype == np.float64:
+        return design_tracking(Matrices(system.A, system.B, system.C, system.D), gain)
+    with jax.enable_x64(True):
+        found = on_host(design_tracking(Matrices.of(system), None if gain is None else np.asarray(gain, float)))
+    return tuple(on_device(each.astype(system.A.dtype)) if each.ndim else each for each in found)
 
 
 def _as_vector(value: Any, name: str, size: int, dtype: Any, finite: bool = True) -> Any:

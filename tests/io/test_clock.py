@@ -235,7 +235,7 @@ ASKED = {
     "a comma": (log(head="Sample rate: 1,000 Hz\n"), "1 s if it is 1 Hz, or 0.001 s if it is 1000 Hz", 0.001),
     "a dot": ("Abtastrate: 1.000 Hz\n" + log(separator=";").replace(".", ","), "1 Hz, or 0.001 s if", 0.001),
     "the wrong unit": (log({"time (s)": 1_700_000_000_000 + 100 * K}), "100 s in seconds, or 0.1 s as", 0.1),
-    "two rates": (log({"t_u": 0.5 * K, "t_y": 0.2 * K}), "'u' is sampled every 0.5 s.*'y' every 0.2 s", 0.2),
+    "two rates": (log(head="Ts_u: 0.5 s\nTs_y: 0.2 s\n"), "'u' is sampled every 0.5 s.*'y' every 0.2 s", 0.2),
 }
 
 

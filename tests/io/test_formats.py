@@ -165,9 +165,8 @@ def test_tdms_channels_have_their_own_rates(tmp_path):
         writer.write_segment([channel("log", "Time", stamps), channel("log", "a", U, 1.0), channel("log", "b", Y, 1.0)])
     check(tmp_path / "log.tdms", "fast/u", "force", 1e-3)
     check(tmp_path / "log.tdms", "a", "b", 0.25)
-    for inputs, words in (("u", "could be 'fast/u' or 'slow/u'"), ("slow/u", "signals of one rate")):
-        with pytest.raises(js.InputError, match=words):
-            js.read_record(tmp_path / "log.tdms", inputs, "Force")
+    with pytest.raises(js.InputError, match="could be 'fast/u' or 'slow/u'"):
+        js.read_record(tmp_path / "log.tdms", "u", "Force")
 
 
 def test_parquet_and_npy(tmp_path):
@@ -302,8 +301,8 @@ def test_matlab_variables(name, save, tmp_path):
 
 
 def test_signals_of_different_rates_or_structs_are_not_mixed(tmp_path):
-    save_v5(tmp_path / "log.mat", {"rec": TWO_RASTERS, "a": {"u": U, "y": Y}, "b": {"u": U}})
-    for inputs, outputs, words in (("Gain", "Heat", "0.001 s.*0.1 s"), ("u", "y", "could be 'a.u' or 'b.u'")):
+    save_v5(tmp_path / "log.mat", {"a": {"u": U, "y": Y, "Ts": 0.1}, "b": {"u": U, "Ts": 0.001}})
+    for inputs, outputs, words in (("b.u", "y", "0.1 s.*0.001 s"), ("u", "y", "could be 'a.u' or 'b.u'")):
         with pytest.raises(js.InputError, match=words):
             js.read_record(tmp_path / "log.mat", inputs, outputs)
 

@@ -51,6 +51,13 @@ def test_a_running_controller_with_a_spare_output_is_started_where_it_is(rng):
     np.testing.assert_allclose(deployed.simulate(np.full(100, 2.0), deployed.start(running[0], 2)), running, atol=1e-4)
 
 
+def test_a_slow_pid_is_deployed_in_single_precision():
+    with jax.enable_x64(False):
+        deployed = js.deploy(js.StateSpace([[1, 0], [0, 0.999]], [1, 1], [-2e-5, 0.02], -22.0), (0, 100), bias=40)
+        u = np.ravel(deployed.simulate([-2.0] * 200, deployed.start(55, -2)))
+    np.testing.assert_allclose(u, 55 + 4e-5 * np.arange(200), atol=1e-3)
+
+
 def test_the_start_does_not_depend_on_the_anti_windup_gain(rng):
     controller = controller_with(np.eye(1), 1, 1, rng)
     np.testing.assert_allclose(*(js.deploy(controller, anti_windup=each).start(55, 2) for each in (None, np.zeros(5))))

@@ -56,6 +56,14 @@ def judge(times: np.ndarray, precision: float = 0.0, unit: str = "s") -> Clock:
     return Clock(dt, float(np.max(np.abs(steps[ordinary] / dt - 1), initial=0)), faults)
 
 
+def judge_samples(times: np.ndarray, dt: float) -> Clock:
+    """The same for times that are known to lie on a grid of `dt`."""
+    steps = np.diff(times)
+    return Clock(
+        dt, 0.0, {int(row) + 1: _describe_step(steps[row], dt, "s") for row in np.flatnonzero(steps > 1.5 * dt)}
+    )
+
+
 def _shorten(dt: float) -> Iterator[float]:
     """Sample times near `dt`, the roundest first: of few digits, or with a rate of few digits."""
     for digits in range(1, 16):

@@ -24,6 +24,7 @@ class Reading:
     Attributes:
         manner: How it is read, such as "in milliseconds".
         counts: A column's times in its own unit, of `scale` seconds, stored to within `precision` of that unit.
+        start: In that unit too, the moment that the counts are from, or that of a setting's first sample, if known.
     """
 
     dt: float
@@ -31,11 +32,12 @@ class Reading:
     counts: np.ndarray | None = None
     scale: float = 1.0
     precision: float = 0.0
+    start: float | None = None
 
     @classmethod
-    def from_counts(cls, counts: np.ndarray, manner: str = "", precision: float = 0.0) -> "Reading":
+    def from_counts(cls, counts: np.ndarray, manner: str = "", precision: float = 0.0, start: float = 0.0) -> "Reading":
         """A column's times as seconds."""
-        return cls(judge(counts, precision).dt, manner, counts, 1.0, precision)
+        return cls(judge(counts, precision).dt, manner, counts, 1.0, precision, start)
 
     def rescale(self, scale: float, manner: str | None = None) -> "Reading":
         """The same numbers in a unit of `scale` seconds."""
@@ -67,7 +69,7 @@ class Rank(enum.IntEnum):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Candidate:
+class Evidence:
     """A column or a setting that gives a sample time.
 
     Attributes:

@@ -41,6 +41,16 @@ def place_readings(positions: np.ndarray, values: np.ndarray, samples: np.ndarra
     return np.where(since + until < NEIGHBOURS, np.interp(samples, positions, values), alone).astype(values.dtype)
 
 
+def measure_move(values: np.ndarray) -> float:
+    """The least change of an input that is a move, and not its noise: a tenth of its range."""
+    return 0.1 * float(np.ptp(values[np.isfinite(values)]))
+
+
+def find_moves(values: np.ndarray) -> np.ndarray:
+    """The rows at which an input has just moved."""
+    return 1 + np.flatnonzero(np.abs(np.diff(values)) > measure_move(values))
+
+
 def count_samples(positions: np.ndarray) -> np.ndarray | None:
     """The sample that each row is, in whole numbers from 0; `None` if the rows keep no steady beat.
 

@@ -11,7 +11,7 @@ from jaxsylv.core import InputError
 from .._cells import is_missing, is_value, parse_numbers
 from .._table import Setting, Table, plain
 from .._words import parse_rate_unit, parse_unit, read_setting_name, split_words
-from ._readings import Candidate, Rank, Reading
+from ._readings import Evidence, Rank, Reading
 
 Row = tuple[int, Sequence[Any]]
 
@@ -22,6 +22,7 @@ _QUANTITY = re.compile(
     re.I,
 )
 _TIME_UNIT = re.compile(r"(?:horizontal|time|x|h|t) ?units?")
+_START = re.compile(r"t ?0|[tx] ?start|start ?time")
 # Structs that describe the file that they are in, and hold no signals.
 _ABOUT_THE_FILE = re.compile(
     r"meta\w*|info\w*|header|hdr|settings|config|cfg|setup|params?|parameters|acq\w*|daq", re.I
@@ -96,7 +97,7 @@ def find_time_unit(table: Table, scope: tuple[str, ...]) -> float | None:
     )
 
 
-def list_stated(table: Table, taken: Sequence[int], decimal: str | None) -> tuple[list[Candidate], list[str]]:
+def list_stated(table: Table, taken: Sequence[int], decimal: str | None) -> tuple[list[Evidence], list[str]]:
     """The sample times that a file states; and the settings that may be one, but cannot be relied on."""
     candidates, hints = [], []
     settings: list[tuple[Setting, int | None]] = [(each, None) for each in table.settings]
@@ -147,7 +148,15 @@ def _read_constant_column(table: Table, index: int, decimal: str | None) -> Sett
     return Setting(name, (float(f"{values.mean():.12g}"),), column.stated_unit, "column", column.scope)
 
 
-def _read_setting(table: Table, setting: Setting, column: int | None) -> Candidate | None:
+def _find_start(table: Table, step: Setting, seconds: float) -> float | None:
+    """The time of the first sample, if it stands beside a sample time whose unit is so many `seconds`."""
+    for each in table.settings:
+        if each.scope == step.scope and len(each.values) == 1 and _START.fullmatch(" ".join(split_words(each.name))):
+            return each.values[0] * (parse_unit(each.unit) or seconds)
+    return None
+
+
+def _read_setting(table: Table, setting: Setting, column: int | None) -> Evidence | None:
     meaning = read_setting_name(setting.name)
     if meaning is None or meaning.kind == "maybe":
         return None
@@ -164,6 +173,7 @@ def _read_setting(table: Table, setting: Setting, column: int | None) -> Candida
         Reading(
             float(f"{value * seconds:.15g}") if seconds else 1 / (value * (hertz or 1)),
             f"if it is {value:g} {unit}".strip() if len(setting.values) > 1 else "",
+            start=_find_start(table, setting, seconds or 1.0),
         )
         for value in setting.values
     )
@@ -177,4 +187,4 @@ def _read_setting(table: Table, setting: Setting, column: int | None) -> Candida
     if meaning.qualifiers:
         doubt = f"dt is taken from {label}, as {readings[0].dt:.6g} s. If that is not these signals', pass dt."
     fallbacks = readings[0].list_other_units() if unitless else ()
-    return Candidate(label, readings, fallbacks, doubt, False, rank, scope, meaning.qualifiers, column)
+    return Evidence(label, readings, fallbacks, doubt, False, rank, scope, meaning.qualifiers, column)

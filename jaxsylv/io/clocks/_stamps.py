@@ -3,7 +3,7 @@
 import datetime
 import re
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,13 @@ _SPELLINGS = (
     (r"(?<=\d) [A-Z]{3,4}$", ""),  # The name of a zone, which pandas may not know.
     (r"^(\d\d?)\.(\d\d)\.(\d\d)[.,](\d+)$", r"\1:\2:\3.\4"),
 )
+
+
+class _Seconds(NamedTuple):
+    """Moments, as the seconds `since` a `start`. Apart, they keep digits that seconds since 1970 would lose."""
+
+    since: np.ndarray
+    start: float = 0.0
 
 
 def _first_cell(column: Column) -> Any:
@@ -85,11 +92,20 @@ def read_stamps(table: Table, index: int) -> tuple[Reading, ...]:
     dates = _find_dates(table, index) if cyclic else {}
     if dates and "as hh:mm" in forms:
         forms = {"as hh:mm": forms["as hh:mm"]}
-    if dates and all(np.nanmax(times) < _DAY for times in forms.values()):
-        forms = {f"{form} {order}".strip(): forms[form] + dates[order] for form in forms for order in dates}
+    if dates and all(np.nanmax(each.since) < _DAY for each in forms.values()):
+        forms = {
+            f"{form} {order}".strip(): _Seconds(time.since + date.since, date.start)
+            for form, time in forms.items()
+            for order, date in dates.items()
+        }
     elif cyclic:
-        forms = {form: _unwrap(times, 3600 if form == "as mm:ss" else _DAY) for form, times in forms.items()}
-    readings = [Reading.from_counts(times, form, _find_precision(column, times)) for form, times in forms.items()]
+        forms = {
+            form: _Seconds(_unwrap(each.since, 3600 if form == "as mm:ss" else _DAY)) for form, each in forms.items()
+        }
+    readings = [
+        Reading.from_counts(since, form, _find_precision(column, since), start)
+        for form, (since, start) in forms.items()
+    ]
     faults = [len(each.clock.faults) if each.clock else 0 for each in readings]
     best = [each for each, count in zip(readings, faults, strict=True) if count == min(faults)]
     if all(agree(each.dt, best[0].dt) for each in best) and "first" in best[0].manner:
@@ -103,7 +119,7 @@ def _find_precision(column: Column, times: np.ndarray) -> float:
     return 2e-6 if is_object else 1e-15 * float(np.nanmax(np.abs(times)))
 
 
-def _parse_forms(table: Table, column: Column) -> tuple[dict[str, np.ndarray], bool]:
+def _parse_forms(table: Table, column: Column) -> tuple[dict[str, _Seconds], bool]:
     """The seconds under each form that the cells could have; and whether those are times of day, which start over."""
     import pandas as pd
 
@@ -111,16 +127,16 @@ def _parse_forms(table: Table, column: Column) -> tuple[dict[str, np.ndarray], b
         return {"": _count_seconds(pd.Series(column.cells))}, False
     present = np.array([not is_missing(cell) for cell in column.cells])
     if isinstance(_first_cell(column), datetime.timedelta):
-        forms, cyclic = _parse_durations(column), True
+        forms, cyclic = _from_zero(_parse_durations(column)), True
     elif np.isfinite(_parse_amounts(tidy(_first_cell(column)))):
-        forms, cyclic = {"": np.array([_parse_amounts(tidy(cell)) for cell in column.cells])}, False
+        forms, cyclic = {"": _Seconds(np.array([_parse_amounts(tidy(cell)) for cell in column.cells]))}, False
     else:
         texts = pd.Series([str(cell).strip().lstrip("'") for cell in column.cells], dtype=object).where(present)
         texts = _respell(texts, column)
         first = texts.dropna().iloc[0]
         cyclic = bool(re.fullmatch(r"-?\d+(?::\d\d?){1,3}(?:\.\d+)?(?: ?[ap]m)?|.*day.*", first, re.I))
-        forms = _parse_clocks(texts, column) if cyclic else _parse_dates(texts, column)
-    unread = np.flatnonzero(np.isnan(next(iter(forms.values()))) & present)
+        forms = _from_zero(_parse_clocks(texts, column)) if cyclic else _parse_dates(texts, column)
+    unread = np.flatnonzero(np.isnan(next(iter(forms.values())).since) & present)
     if len(unread):
         raise InputError(
             f"{table.source}: {table.place(unread[0])}, column {column.name!r}, holds "
@@ -130,11 +146,17 @@ def _parse_forms(table: Table, column: Column) -> tuple[dict[str, np.ndarray], b
     return forms, cyclic
 
 
-def _count_seconds(stamps: Any) -> np.ndarray:
-    """The seconds since the first of some pandas dates or durations."""
+def _from_zero(forms: dict[str, np.ndarray]) -> dict[str, _Seconds]:
+    return {form: _Seconds(seconds) for form, seconds in forms.items()}
+
+
+def _count_seconds(stamps: Any) -> _Seconds:
+    """Some pandas dates or durations, from the first of them."""
     if not stamps.count():
-        return np.full(len(stamps), np.nan)
-    return (stamps - stamps.dropna().iloc[0]).to_numpy() / np.timedelta64(1, "s")
+        return _Seconds(np.full(len(stamps), np.nan))
+    first = stamps.dropna().iloc[0]
+    start = first.timestamp() if hasattr(first, "timestamp") else first / np.timedelta64(1, "s")
+    return _Seconds((stamps - first).to_numpy() / np.timedelta64(1, "s"), start)
 
 
 def _parse_durations(column: Column) -> dict[str, np.ndarray]:
@@ -209,7 +231,7 @@ def _unwrap(times: np.ndarray, period: float) -> np.ndarray:
     return unwrapped
 
 
-def _parse_dates(texts: Any, column: Column) -> dict[str, np.ndarray]:
+def _parse_dates(texts: Any, column: Column) -> dict[str, _Seconds]:
     """Dates, in each order of day and month that reads the most cells, unless the header spells out the order."""
     import pandas as pd
 
@@ -236,14 +258,14 @@ def _parse_dates(texts: Any, column: Column) -> dict[str, np.ndarray]:
     return {order: _count_seconds(each) for order, each in parsed.items() if each.count() == most}
 
 
-def _find_dates(table: Table, index: int) -> dict[str, np.ndarray]:
+def _find_dates(table: Table, index: int) -> dict[str, _Seconds]:
     """The seconds of a column of bare dates just before or after a column; none if there is no such column."""
     for other in table.columns[max(index - 1, 0) : index] + table.columns[index + 1 : index + 2]:
         if len(other.cells) == len(table.columns[index].cells) and is_stamped(other):
             first = _first_cell(other)
             if first.days > 365 if isinstance(first, datetime.timedelta) else not re.search(r"[1-9]0?:", str(first)):
                 forms, cyclic = _parse_forms(table, other)
-                whole_days = not any(np.any(np.nan_to_num(days) % _DAY) for days in forms.values())
+                whole_days = not any(np.any(np.nan_to_num(days.since) % _DAY) for days in forms.values())
                 if whole_days and (not cyclic or isinstance(first, datetime.timedelta)):
                     return forms
     return {}

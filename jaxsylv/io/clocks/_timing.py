@@ -5,19 +5,23 @@ direct of them leads, and the others confirm it, supply its unit or contradict i
 """
 
 import dataclasses
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxsylv.core import InputError
 
+from .._cells import is_missing
 from .._table import Table
 from .._words import split_words
 from ._clock import Clock, judge
-from ._readings import Candidate, Rank, Reading, agree
+from ._readings import Evidence, Rank, Reading, agree
 from ._sampling import IRREGULAR
 from ._settings import list_stated
 from ._time_columns import list_time_columns, read_time_column
+
+_NUMBERED = re.compile(r"[._ ]?\(?\d+\)?$")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Timing:
         column, times, clock: The time column, if there is one. Without `dt`, it is in samples.
         question: What the user must say before the log can be used.
         used: The columns that speak of the time, and so are not signals.
+        own: If the signals have clocks that differ, the times of each in seconds. They must then be aligned.
     """
 
     dt: float | None = None
@@ -39,19 +44,33 @@ class Timing:
     question: str = ""
     warnings: tuple[str, ...] = ()
     used: frozenset[int] = frozenset()
+    own: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
 
 
 def find_timing(table: Table, taken: Sequence[int], time: int | None, dt: float | None, decimal: str | None) -> Timing:
     """The timing of the `taken` columns, or of all if there are none, given the user's `time` column and `dt`."""
     if time is not None:
-        return _follow_column(table, time, dt, decimal)
+        timing = _follow_column(table, time, dt, decimal)
+        if len(taken) > 1 and _try_search(table, taken, dt, decimal)[0].own:
+            warning = (
+                "the signals have their own clocks, which differ, but are paired by row. To align them, drop time=."
+            )
+            return dataclasses.replace(timing, warnings=(*timing.warnings, warning))
+        return timing
     if dt is None:
-        return _search(table, taken, decimal)[0]
+        return _search(table, taken, None, decimal)[0]
+    found, candidates = _try_search(table, taken, dt, decimal)
+    warnings = () if found.own else _compare_with_given(candidates, dt)
+    return Timing(dt, "the dt given", warnings=warnings, used=found.used, own=found.own)
+
+
+def _try_search(
+    table: Table, taken: Sequence[int], dt: float | None, decimal: str | None
+) -> tuple[Timing, list[Evidence]]:
     try:
-        own, candidates = _search(table, taken, decimal)
+        return _search(table, taken, dt, decimal)
     except InputError:
-        own, candidates = Timing(), []
-    return Timing(dt, "the dt given", warnings=_compare_with_given(candidates, dt), used=own.used)
+        return Timing(), []
 
 
 def _follow_column(table: Table, time: int, dt: float | None, decimal: str | None) -> Timing:
@@ -69,7 +88,7 @@ def _follow_column(table: Table, time: int, dt: float | None, decimal: str | Non
     return dataclasses.replace(_adopt(candidate, reading), dt=dt, origin="the dt given", used=frozenset([time]))
 
 
-def _compare_with_given(candidates: Sequence[Candidate], dt: float) -> tuple[str, ...]:
+def _compare_with_given(candidates: Sequence[Evidence], dt: float) -> tuple[str, ...]:
     """A warning if the log's own time says something that the user's `dt` hides."""
     sure = [each for each in candidates if each.rank < Rank.GUESSED]
     if sure and not any(each.match(dt) for each in candidates):
@@ -80,15 +99,16 @@ def _compare_with_given(candidates: Sequence[Candidate], dt: float) -> tuple[str
     return ()
 
 
-def _search(table: Table, taken: Sequence[int], decimal: str | None) -> tuple[Timing, list[Candidate]]:
+def _search(table: Table, taken: Sequence[int], dt: float | None, decimal: str | None) -> tuple[Timing, list[Evidence]]:
     """The timing that the log itself gives, and the candidates that belong to the signals."""
     stated, stated_hints = list_stated(table, taken, decimal)
     skipped = {*taken, *(each.column for each in stated if each.column is not None)}
     timed, hints, errors = list_time_columns(table, skipped, decimal)
-    candidates = [*timed, *stated]
-    used = frozenset(each.column for each in candidates if each.column is not None)
+    candidates = [*_drop_timers(timed), *stated]
+    used = frozenset(each.column for each in (*timed, *stated) if each.column is not None)
     signals = taken or [index for index, each in enumerate(table.columns) if index not in used and len(each.cells)]
-    groups = {nearest: index for index in reversed(signals) if (nearest := _find_nearest(table, index, candidates))}
+    nearest = {index: _find_nearest(table, index, candidates) for index in signals}
+    groups = {group: index for index, group in reversed(nearest.items()) if group}
     unread = {index: error for index, error in errors.items() if any(_fits(table, index, each) for each in signals)}
     if unread and not any(each.rank < Rank.GUESSED for group in groups for each in group):
         raise next(iter(unread.values()))
@@ -98,8 +118,8 @@ def _search(table: Table, taken: Sequence[int], decimal: str | None) -> tuple[Ti
         warning = f"no sample time was found for these signals, so time is in samples. But {listed}. Pass time= or dt."
         return Timing(warnings=(warning,) if hints else ()), []
     timings = {index: _settle(_drop_doubts(table, index, group)) for group, index in groups.items()}
-    timing = _reconcile(table, timings)
-    if unread and timing.clock is None:
+    timing = _compare_clocks(table, nearest, dt) or _reconcile(table, timings)
+    if unread and timing.clock is None and not timing.own:
         warning = (
             f"column {min(unread) + 1} cannot be read as the time, so gaps in it go unseen. Pass time= to see why."
         )
@@ -107,16 +127,26 @@ def _search(table: Table, taken: Sequence[int], decimal: str | None) -> tuple[Ti
     return dataclasses.replace(timing, used=used), [each for group in groups for each in group]
 
 
+def _drop_timers(candidates: Sequence[Evidence]) -> list[Evidence]:
+    """A time of something, such as `StepTime`, that starts again is no clock, beside one that does not."""
+
+    def starts_again(candidate: Evidence) -> bool:
+        return bool(np.any(np.diff(np.asarray(candidate.readings[0].times)) < -candidate.readings[0].dt))
+
+    running = {each.scope for each in candidates if each.rank <= Rank.TIMELIKE and not starts_again(each)}
+    return [each for each in candidates if not (each.qualifiers and each.scope in running and starts_again(each))]
+
+
 def _fits(table: Table, time: int, signal: int) -> bool:
     """Whether a time column is as long as a signal; either may have one sample more, as states do."""
     return abs(len(table.columns[time].cells) - len(table.columns[signal].cells)) <= 1
 
 
-def _shares_name(table: Table, signal: int, candidate: Candidate) -> bool:
-    return bool(candidate.qualifiers.intersection(split_words(table.columns[signal].name)))
+def _count_shared_words(table: Table, signal: int, candidate: Evidence) -> int:
+    return len(candidate.qualifiers.intersection(split_words(table.columns[signal].name)))
 
 
-def _find_nearest(table: Table, signal: int, candidates: Sequence[Candidate]) -> tuple[Candidate, ...]:
+def _find_nearest(table: Table, signal: int, candidates: Sequence[Evidence]) -> tuple[Evidence, ...]:
     """The candidates that belong to a signal: in its innermost struct, and named after it if any is."""
     scope = table.columns[signal].scope
     fitting = [
@@ -124,30 +154,48 @@ def _find_nearest(table: Table, signal: int, candidates: Sequence[Candidate]) ->
         for each in candidates
         if scope[: len(each.scope)] == each.scope and (each.column is None or _fits(table, each.column, signal))
     ]
+    fitting = [each for each in fitting if not _is_anothers(table, signal, each, fitting)]
 
-    def is_shadowed(candidate: Candidate) -> bool:
-        """In `Time, CH1, Time, CH2`, each channel's time is the last one before it."""
-        twins = [each.column for each in fitting if each.label == candidate.label and each.column is not None]
-        return len(twins) > 1 and candidate.column != max((each for each in twins if each < signal), default=twins[0])
-
-    def closeness(candidate: Candidate) -> tuple[int, bool]:
-        return len(candidate.scope), _shares_name(table, signal, candidate)
+    def closeness(candidate: Evidence) -> tuple[int, int]:
+        return len(candidate.scope), _count_shared_words(table, signal, candidate)
 
     nearest = max(map(closeness, fitting), default=None)
-    return tuple(each for each in fitting if closeness(each) == nearest and not is_shadowed(each))
+    return tuple(each for each in fitting if closeness(each) == nearest)
 
 
-def _drop_doubts(table: Table, signal: int, group: Sequence[Candidate]) -> list[Candidate]:
+def _is_anothers(table: Table, signal: int, candidate: Evidence, candidates: Sequence[Evidence]) -> bool:
+    """In `Time, CH1, Time, CH2`, a channel's time is the last before it; in `CH1, Time, CH2, Time`, the next.
+
+    Programs that need distinct names number the later ones: `Time.1`, `Time 2`, `Time (3)`.
+    """
+    names = {
+        each.column: table.columns[each.column].name
+        for each in candidates
+        if each.column is not None and each.scope == candidate.scope and table.columns[each.column].name
+    }
+    if candidate.column not in names:
+        return False
+    stems = {column: _NUMBERED.sub("", name) for column, name in names.items()}
+    twins = sorted(column for column in names if stems[column] == stems[candidate.column])
+    if names[twins[0]] != stems[twins[0]] or 1 in np.diff(twins):
+        twins = sorted(column for column in names if names[column] == names[candidate.column])
+    last = max(index for index, each in enumerate(table.columns) if each.name and each.scope == candidate.scope)
+    if twins[-1] == last:
+        return candidate.column != min((each for each in twins if each > signal), default=twins[-1])
+    return candidate.column != max((each for each in twins if each < signal), default=twins[0])
+
+
+def _drop_doubts(table: Table, signal: int, group: Sequence[Evidence]) -> list[Evidence]:
     """`Ts_fast` is beyond doubt the sample time of `u_fast`."""
     return [
         dataclasses.replace(each, doubt="")
-        if each.readings[0].counts is None and _shares_name(table, signal, each)
+        if each.readings[0].counts is None and _count_shared_words(table, signal, each)
         else each
         for each in group
     ]
 
 
-def _settle(candidates: Sequence[Candidate]) -> Timing:
+def _settle(candidates: Sequence[Evidence]) -> Timing:
     """The timing from candidates that all belong to the same signals."""
     lead, *others = _put_in_order(candidates)
     witnesses = [each.readings[0].dt for each in others if len(each.readings) == 1 and each.irregularity < IRREGULAR]
@@ -173,12 +221,12 @@ def _settle(candidates: Sequence[Candidate]) -> Timing:
     return _adopt(lead, reading, warnings)
 
 
-def _put_in_order(candidates: Sequence[Candidate]) -> list[Candidate]:
+def _put_in_order(candidates: Sequence[Evidence]) -> list[Evidence]:
     """The leading candidate first: a steady column before an erratic one, then by rank, then the evenest."""
     steady = any(each.rank <= Rank.TIMELIKE and each.irregularity < IRREGULAR for each in candidates)
     sure = [each.readings[0].dt for each in candidates if each.rank == Rank.STATED]
 
-    def order(candidate: Candidate) -> tuple[bool, int, float, bool]:
+    def order(candidate: Evidence) -> tuple[bool, int, float, bool]:
         clock = candidate.readings[0].clock
         # A guessed column that a stated sample time bears out leads, so that its gaps are seen.
         borne_out = clock is not None and any(map(candidate.match, sure))
@@ -189,7 +237,7 @@ def _put_in_order(candidates: Sequence[Candidate]) -> list[Candidate]:
     return sorted(candidates, key=order)
 
 
-def _find_stated_average(lead: Candidate, others: Sequence[Candidate]) -> Candidate | None:
+def _find_stated_average(lead: Evidence, others: Sequence[Evidence]) -> Evidence | None:
     """A stated sample time that an uneven column keeps to on average, as stamps do that were added on receipt."""
     times = lead.readings[0].times
     if times is None:
@@ -198,7 +246,7 @@ def _find_stated_average(lead: Candidate, others: Sequence[Candidate]) -> Candid
     return next((each for each in others if each.rank == Rank.STATED and agree(average, each.readings[0].dt)), None)
 
 
-def _warn_of_gaps(lead: Candidate, others: Sequence[Candidate]) -> list[str]:
+def _warn_of_gaps(lead: Evidence, others: Sequence[Evidence]) -> list[str]:
     """A device's own count runs on evenly through a pause that the wall clock beside it shows."""
     for other in others:
         clock = other.readings[0].clock
@@ -208,14 +256,14 @@ def _warn_of_gaps(lead: Candidate, others: Sequence[Candidate]) -> list[str]:
     return []
 
 
-def _adopt(candidate: Candidate, reading: Reading, warnings: Sequence[str] = ()) -> Timing:
+def _adopt(candidate: Evidence, reading: Reading, warnings: Sequence[str] = ()) -> Timing:
     clock = reading.clock
     if clock is None:
         return Timing(reading.dt, candidate.describe(reading), warnings=tuple(warnings))
     return Timing(clock.dt, candidate.describe(reading), candidate.column, reading.times, clock, "", tuple(warnings))
 
 
-def _ask_which_reading(candidate: Candidate) -> Timing:
+def _ask_which_reading(candidate: Evidence) -> Timing:
     question = f"{candidate.label} gives a dt of {candidate.list_readings()}. Say which: pass dt."
     first = candidate.readings[0]
     if not candidate.is_counter or first.times is None:
@@ -223,6 +271,48 @@ def _ask_which_reading(candidate: Candidate) -> Timing:
     samples = first.times / first.dt
     warning = f"{question} Until then, time is in samples."
     return Timing(None, None, candidate.column, samples, judge(samples, unit="samples"), warnings=(warning,))
+
+
+def _compare_clocks(table: Table, nearest: dict[int, tuple[Evidence, ...]], dt: float | None) -> Timing | None:
+    """The timing of signals whose clocks are known to differ; `None` if they are one, or that cannot be told."""
+    if len(set(nearest.values())) < 2 or not all(nearest.values()):
+        return None
+    leads = {index: _put_in_order(group)[0] for index, group in nearest.items()}
+    # The clock with most readings best shows a unit that none of them names.
+    densest = max(leads, key=lambda index: sum(not is_missing(cell) for cell in table.columns[index].cells[:10_000]))
+    timing, lead = _settle(_drop_doubts(table, densest, nearest[densest])), leads[densest]
+    model = (dt and lead.match(dt)) or (timing.dt and lead.match(timing.dt))
+    if not model:
+        return None
+    readings = {index: _read_alike(each, lead, model) for index, each in leads.items()}
+    starts = {index: each.start * each.scale for index, each in readings.items() if each.start is not None}
+    if len(starts) < len(readings):
+        return None
+    own = {}
+    for index, each in readings.items():
+        since = each.dt * np.arange(len(table.columns[index].cells)) if each.times is None else each.times
+        own[index] = starts[index] - min(starts.values()) + since
+    if all(_keep_time(times, own[densest], model.dt) for times in own.values()):
+        return None
+    return Timing(model.dt, lead.describe(model), warnings=timing.warnings, own=own)
+
+
+def _read_alike(candidate: Evidence, lead: Evidence, model: Reading) -> Reading:
+    """A clock read in the manner in which the `lead` gives its `model` reading."""
+    if candidate is lead:
+        return model
+    if candidate.fallbacks and lead.fallbacks and candidate.column is not None and lead.column is not None:
+        return candidate.readings[0].rescale(model.scale)
+    return next((each for each in candidate.readings if each.manner == model.manner), candidate.readings[0])
+
+
+def _keep_time(one: np.ndarray, other: np.ndarray, dt: float) -> bool:
+    """Whether two clocks stamp the same samples: within a tenth of one as a rule, and never a half apart."""
+    length = min(len(one), len(other))
+    if max(len(one), len(other)) > length + 1 or np.sum(np.isnan(one[:length]) != np.isnan(other[:length])) > 1:
+        return False
+    apart = np.nan_to_num(np.abs(one[:length] - other[:length]))
+    return bool(np.median(apart) < 0.1 * dt and apart.max() < 0.5 * dt)
 
 
 def _reconcile(table: Table, timings: dict[int, Timing]) -> Timing:

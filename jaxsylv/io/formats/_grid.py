@@ -61,14 +61,14 @@ def _is_rule(cells: Cells) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Shape:
+class _RowShape:
     """What the rows of data look like: how many cells they fill, and which of those hold values."""
 
     width: int
     numeric: list[int]
 
     @classmethod
-    def of(cls, sample: Sequence[Cells]) -> "_Shape":
+    def of(cls, sample: Sequence[Cells]) -> "_RowShape":
         width = Counter(map(_width, sample)).most_common(1)[0][0]
         counts = [sum(index < len(cells) and is_value(cells[index]) for cells in sample) for index in range(width)]
         return cls(width, [index for index, count in enumerate(counts) if 2 * count > len(sample)])
@@ -122,7 +122,7 @@ def build_table(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), 
             f"{source} has over {MAX_TABLE_COLUMNS:,} columns, which is the limit. If it holds a sample per column, "
             "it is transposed: save it with a sample per row."
         )
-    shape = _Shape.of(sample)
+    shape = _RowShape.of(sample)
     header, units, start = _read_labelled_rows(rows, sample, shape) or _head(source, rows, comments, shape, delimiter)
     stop = len(rows)
     while stop > start + 1 and (
@@ -161,7 +161,9 @@ def build_table(source: str, rows: Sequence[Row], comments: Sequence[Row] = (), 
     return Table(source, _name_by_settings(columns), lines, settings, delimiter=delimiter, notes=notes)
 
 
-def _read_labelled_rows(rows: Sequence[Row], sample: Sequence[Cells], shape: _Shape) -> tuple[Cells, Cells, int] | None:
+def _read_labelled_rows(
+    rows: Sequence[Row], sample: Sequence[Cells], shape: _RowShape
+) -> tuple[Cells, Cells, int] | None:
     """The head of a table whose data leaves the first column empty, for the labels of the settings above it."""
     if shape.numeric[:1] != [1] or any(_filled(cells[0]) for cells in sample):
         return None
@@ -208,7 +210,7 @@ def _merge_names(lower: Cells, upper: Cells) -> Cells:
     return names
 
 
-def _find_names(worded: Sequence[Cells], shape: _Shape) -> tuple[Cells, Cells] | None:
+def _find_names(worded: Sequence[Cells], shape: _RowShape) -> tuple[Cells, Cells] | None:
     """The names and the units among the last three rows of text above the data."""
     *_, third, second, last = (), (), *worded
     if shape.is_named_by(second) and _is_units(last[: shape.width], second):
@@ -223,7 +225,7 @@ def _find_names(worded: Sequence[Cells], shape: _Shape) -> tuple[Cells, Cells] |
 
 
 def _head(
-    source: str, rows: Sequence[Row], comments: Sequence[Row], shape: _Shape, delimiter: str | None
+    source: str, rows: Sequence[Row], comments: Sequence[Row], shape: _RowShape, delimiter: str | None
 ) -> tuple[Cells, Cells, int]:
     """The header and the units, either of which may be empty, and the row that the data starts at."""
     first = next((place for place, (_, cells) in enumerate(rows) if shape.values_in(cells) == len(shape.numeric)), 0)

@@ -1,54 +1,30 @@
-"""LabVIEW's measurement files: `.lvm` text and `.tdms`."""
+"""LabVIEW's measurement files in text, `.lvm`."""
 
+import contextlib
 import dataclasses
+import datetime
+import decimal
 import itertools
-from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError
-
-from .._guards import check_size, optional
 from .._table import Column, Setting, Table, plain
+from .._words import parse_unit
 
+NOT_IN_TIME = "{name!r} is sampled along {axis!r}, not in time. jaxsylv needs signals in time."
+DEFAULT_STEP = "its step is 1, which LabVIEW also writes when it knows none, so time is in samples. Pass dt to set it."
 _END_OF_HEADER = "***End_of_Header***"
-_NOT_IN_TIME = "{name!r} is sampled along {axis!r}, not in time. jaxsylv needs signals in time."
-_DEFAULT_STEP = "its step is 1, which LabVIEW also writes when it knows none, so time is in samples. Pass dt to set it."
+_DAY = 86400
 
 
-def read_tdms(path: Path) -> Table:
-    """The channels of all groups, scaled, each with its own sample time."""
-    nptdms = optional("nptdms", "TDMS files")
-    with open(path, "rb") as file, nptdms.TdmsFile.open(file) as content:
-        channels = [channel for group in content.groups() for channel in group.channels() if len(channel)]
-        if not channels:
-            raise InputError(f"{plain(path)} holds no samples. Check that it is the log, and not its index.")
-        check_size(plain(path), 8 * sum(map(len, channels)))
-        counts = Counter(channel.name for channel in channels)
-        settings = _list_properties(content.properties, ())
-        settings += [each for group in content.groups() for each in _list_properties(group.properties, (group.name,))]
-        columns = []
-        for channel in channels:
-            about, whole = channel.properties, plain(f"{channel.group_name}/{channel.name}")
-            step, unit = about.get("wf_increment", 0), plain(about.get("wf_xunit_string", ""))
-            axis = plain(about.get("wf_xname", "Time"))
-            # A channel with a step of its own is a scope of its own; the others share their group's time channel.
-            scope = (channel.group_name, channel.name) if step not in (0, 1) else (channel.group_name,)
-            settings += [Setting("wf_increment", (float(step),), unit or "s", "of the channel", scope)] * (
-                len(scope) - 1
-            )
-            name = plain(channel.name) if counts[channel.name] == 1 else whole
-            problem = _NOT_IN_TIME.format(name=name, axis=axis) if axis.lower().startswith("freq") else ""
-            measure, aliases = plain(about.get("unit_string", "")), (whole, plain(channel.name))
-            columns.append(Column(name, np.asarray(channel[:]), measure, aliases, problem, scope=scope))
-    return Table(plain(path), tuple(columns), settings=tuple(settings))
-
-
-def _list_properties(properties: dict[str, object], scope: tuple[str, ...]) -> list[Setting]:
-    numbers = {name: value for name, value in properties.items() if isinstance(value, int | float)}
-    return [Setting(plain(name), (float(value),), "", "in its properties", scope) for name, value in numbers.items()]
+def _parse(text: str) -> float:
+    """A number with either decimal mark, or a time of day in seconds; NaN for anything else."""
+    try:
+        return float(np.polyval([float(each) for each in text.replace(",", ".").split(":")], 60))
+    except ValueError:
+        return np.nan
 
 
 @dataclasses.dataclass
@@ -65,28 +41,46 @@ class _Segment:
         return plain(cells[column]) if column < len(cells) else ""
 
     def look_up_number(self, key: str, column: int = 1) -> float:
-        """The same as a number, with a time of day in seconds; NaN if there is none."""
-        try:
-            return float(
-                np.polyval([float(each) for each in self.look_up(key, column).replace(",", ".").split(":")], 60)
-            )
-        except ValueError:
-            return np.nan
+        """The same as a number; NaN if there is none."""
+        return _parse(self.look_up(key, column))
+
+    def measure_wait(self, column: int, later: "_Segment", later_column: int) -> float:
+        """The seconds from one channel's `Date` and `Time` to another's. With no dates, they are within 12 hours."""
+        wait = later.look_up_number("Time", later_column) - self.look_up_number("Time", column)
+        with contextlib.suppress(ValueError):
+            dates = self.look_up("Date", column), later.look_up("Date", later_column)
+            first, second = (datetime.date.fromisoformat(each.replace("/", "-")) for each in dates)
+            return wait + _DAY * (second - first).days
+        return (wait + _DAY / 2) % _DAY - _DAY / 2
 
     @property
     def has_times(self) -> bool:
         """Whether the `X_Value` column is filled in."""
         return bool(self.rows[0][1][0].strip())
 
+    def is_restarted_by(self, later: "_Segment") -> bool:
+        """Whether the `X_Value` column goes back at a later segment."""
+        return self.has_times and _parse(later.rows[0][1][0]) <= _parse(self.rows[-1][1][0])
+
     def is_continued_by(self, later: "_Segment") -> bool:
-        """Whether a later segment has the same channels, and carries its own times or starts where this one ends."""
+        """Whether a later segment has the same channels and rate, and its times go on or it starts where this ends."""
         step = self.look_up_number("Delta_X")
-        if later.names != self.names or self.has_times:
-            return later.names == self.names
-        span = step * len(self.rows)
-        waits = [later.look_up_number(key) - self.look_up_number(key) for key in ("X0", "Time")]
-        same_step = later.look_up_number("Delta_X") == step
-        return same_step and any(abs(wait - span) <= max(step / 2, 1e-3 * span) for wait in waits)
+        if later.names != self.names or later.look_up("Delta_X", 1) != self.look_up("Delta_X", 1):
+            return False
+        if self.has_times and not self.is_restarted_by(later):
+            return True
+        if not step > 0:
+            return False
+        # Delta_X has six decimals, which at 3 kHz are three digits.
+        last_place = decimal.Decimal(self.look_up("Delta_X", 1).replace(",", ".")).as_tuple().exponent
+        doubt = len(self.rows) * max(1e-3 * step, 0.5 * 10.0 ** min(int(last_place), -6))
+        waits = later.look_up_number("X0") - self.look_up_number("X0"), self.measure_wait(1, later, 1)
+        return any(abs(wait - step * len(self.rows)) <= step / 2 + doubt for wait in waits)
+
+    def measure_lag(self, column: int) -> float:
+        """How long after the first channel another starts, by `X0` or else by their stamps."""
+        lags = self.look_up_number("X0", column) - self.look_up_number("X0"), self.measure_wait(1, self, column)
+        return next((lag for lag in lags if abs(lag) > 0), 0.0)
 
 
 def read_lvm(source: str, lines: Sequence[tuple[int, str]]) -> list[Table]:
@@ -123,26 +117,47 @@ def _find_segments(rows: Sequence[tuple[int, list[str]]]) -> list[_Segment]:
 
 def _tabulate(source: str, run: Sequence[_Segment], delimiter: str) -> Table:
     first, rows = run[0], [row for segment in run for row in segment.rows]
-    columns, settings, times, scope = [], [], [], ("",)
+    columns, settings, times, clock = [], [], [], 0
     for index, name in enumerate(first.names):
         cells = [row[index] if index < len(row) else "" for _, row in rows]
         while cells and not cells[-1].strip():  # A slower channel ends sooner.
             cells.pop()
         if name == "X_Value":
-            scope = (str(index),)
+            clock, unit = index, first.look_up("X_Unit_Label", index + 1) or "s"
             times += [index] if cells else []
-            unit = first.look_up("X_Unit_Label", index + 1) or "s"
-            columns.append(Column(name, cells, unit, problem="" if cells else "X_Value is empty.", scope=scope))
+            problem = "" if cells else "X_Value is empty."
+            columns.append(Column(name, _run_on(cells, run, index), unit, problem=problem, scope=(str(index),)))
             continue
         axis, step = first.look_up("X_Dimension", index), first.look_up_number("Delta_X", index)
-        problem = _NOT_IN_TIME.format(name=name, axis=axis) if axis not in ("", "Time") else ""
-        own = scope if first.has_times else (str(index),)
-        if not first.has_times and step > 0 and step != 1:
-            settings.append(
-                Setting("Delta_X", (step,), first.look_up("X_Unit_Label", index) or "s", "in the header", own)
-            )
-        warning = _DEFAULT_STEP if not first.has_times and step == 1 else ""
-        columns.append(Column(name, cells, first.look_up("Y_Unit_Label", index), (), problem, warning, own))
+        problem = NOT_IN_TIME.format(name=name, axis=axis) if axis not in ("", "Time") else ""
+        # A single X_Value column is the first channel's, and serves another only if that starts and steps alike.
+        differs = first.measure_lag(index) or abs(step - first.look_up_number("Delta_X")) > 0
+        has_times = first.has_times and (index == clock + 1 or not differs)
+        scope, unit = (str(clock if has_times else index),), first.look_up("X_Unit_Label", index) or "s"
+        is_default = not has_times and step == 1 and parse_unit(unit) == 1
+        if not has_times and step > 0 and not is_default:
+            start = first.measure_lag(index) + (_parse(first.rows[0][1][0]) if first.has_times else 0)
+            settings.append(Setting("Delta_X", (step,), unit, "in the header", scope))
+            settings.append(Setting("start time", (start,), unit, "in the header", scope))
+        warning = DEFAULT_STEP if is_default else ""
+        columns.append(Column(name, cells, first.look_up("Y_Unit_Label", index), (), problem, warning, scope))
     notes = (f"A LabVIEW measurement, on lines {rows[0][0]} to {rows[-1][0]}.",)
-    lines = [number for number, _ in rows]
-    return Table(source, tuple(columns), lines, tuple(settings), {"time": times}, delimiter, notes)
+    lines, mark = [number for number, _ in rows], first.look_up("Decimal_Separator", 1)
+    stated = mark if mark in (".", ",") else None
+    return Table(source, tuple(columns), lines, tuple(settings), {"time": times}, delimiter, notes, decimal=stated)
+
+
+def _run_on(cells: list[str], run: Sequence[_Segment], column: int) -> Any:
+    """An `X_Value` column whose count goes on, where the segments follow each other but each counts afresh."""
+    if not any(one.is_restarted_by(other) for one, other in itertools.pairwise(run)):
+        return cells
+    parts = np.split(np.array([_parse(cell) for cell in cells]), np.cumsum([len(each.rows) for each in run[:-1]]))
+    end = -np.inf
+    for part in parts:
+        known = part[np.isfinite(part)]
+        if len(known):
+            shift = end - known[0] if known[0] < end else 0
+            step = np.ptp(known) / (len(known) - 1) if len(known) > 1 else run[0].look_up_number("Delta_X", column + 1)
+            part += shift
+            end = known[-1] + shift + step
+    return np.concatenate(parts)

@@ -13,8 +13,8 @@ from jaxsylv.core import InputError
 from .._guards import check_size, reading
 from .._table import Table, plain
 from ._frames import read_frame, read_parquet, read_response
-from ._labview import read_tdms
 from ._matlab import is_matlab, matlab_variables
+from ._tdms import read_tdms
 from ._text import read_text
 from ._variables import read_variables
 from ._workbook import read_workbook
@@ -49,7 +49,7 @@ def _read_file(path: Path, encoding: str | None, sheet: str | int | None, names:
         with open(path, "rb") as file:
             return read_variables(name, {"": _read_array(name, file, 0)})
     if head.startswith(b"TDSm"):
-        return [read_tdms(path)]
+        return read_tdms(path)
     if head.startswith(b"PAR1") and not head[4:8].decode("latin-1").isprintable():
         return [read_parquet(path)]
     if head.startswith(b"\xd0\xcf\x11\xe0"):
