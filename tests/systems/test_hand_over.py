@@ -53,7 +53,8 @@ def test_a_running_controller_with_a_spare_output_is_started_where_it_is(rng):
 
 def test_a_slow_pid_is_deployed_in_single_precision():
     with jax.enable_x64(False):
-        deployed = js.deploy(js.StateSpace([[1, 0], [0, 0.999]], [1, 1], [-2e-5, 0.02], -22.0), (0, 100), bias=40)
+        pid = js.StateSpace(*map(np.float32, ([[1, 0], [0, 0.999]], [1, 1], [-2e-5, 0.02], -22)))
+        deployed = js.deploy(pid, (0, 100), bias=40)
         u = np.ravel(deployed.simulate([-2.0] * 200, deployed.start(55, -2)))
     np.testing.assert_allclose(u, 55 + 4e-5 * np.arange(200), atol=1e-3)
 

@@ -19,7 +19,7 @@ _SECONDS_FROM_1904_TO_1970 = 2_082_844_800
 
 
 @dataclasses.dataclass(frozen=True)
-class _Run:
+class _Burst:
     """Samples of a channel from the `first` on, `step` apart. They start `offset` after the `stamp`, if there is one.
 
     The stamp is in nanoseconds since 1970; the step and the offset are in the channel's unit of time.
@@ -35,7 +35,7 @@ def read_tdms(path: Path) -> list[Table]:
     """The channels of all groups, scaled, each with its own clock. Where a rate changes, another table starts."""
     nptdms = optional("nptdms", "TDMS files")
     with open(path, "rb") as file:
-        runs = _list_runs(file)
+        bursts = _list_bursts(file)
         file.seek(0)
         with nptdms.TdmsFile.open(file) as content:
             channels = [channel for group in content.groups() for channel in group.channels() if len(channel)]
@@ -49,7 +49,7 @@ def read_tdms(path: Path) -> list[Table]:
             columns = [_read_channel(channel, counts[channel.name] == 1) for channel in channels]
     timed = {each.scope for each in columns if each.cells.dtype.kind == "M" or read_heading(each).is_surely_time}
     parts = [
-        _split_by_rate(column, runs[channel.path], plain(channel.properties.get("wf_xunit_string", "")), timed)
+        _split_by_rate(column, bursts[channel.path], plain(channel.properties.get("wf_xunit_string", "")), timed)
         for channel, column in zip(channels, columns, strict=True)
     ]
     count = max(map(len, parts))
@@ -60,9 +60,9 @@ def read_tdms(path: Path) -> list[Table]:
     ]
 
 
-def _list_runs(file: IO[bytes]) -> dict[str, list[_Run]]:
+def _list_bursts(file: IO[bytes]) -> dict[str, list[_Burst]]:
     """For each channel, the timing that each segment states. npTDMS itself keeps only the last."""
-    runs: dict[str, list[_Run]] = defaultdict(list)
+    bursts: dict[str, list[_Burst]] = defaultdict(list)
     counts: dict[str, int] = {}
 
     class SegmentReader(optional("nptdms.reader", "TDMS files").TdmsReader):  # type: ignore[misc]
@@ -72,11 +72,13 @@ def _list_runs(file: IO[bytes]) -> dict[str, list[_Run]]:
                 about = self.object_metadata[path].properties
                 if about.get("wf_increment", 0) > 0:
                     step, offset = float(about["wf_increment"]), float(about.get("wf_start_offset", 0))
-                    runs[path].append(_Run(counts.get(path, 0), step, _read_stamp(about.get("wf_start_time")), offset))
+                    bursts[path].append(
+                        _Burst(counts.get(path, 0), step, _read_stamp(about.get("wf_start_time")), offset)
+                    )
             counts.update({path: about.num_values for path, about in self.object_metadata.items()})
 
     SegmentReader(file).read_metadata()
-    return runs
+    return bursts
 
 
 def _read_stamp(stamp: Any) -> int | None:
@@ -110,18 +112,20 @@ class _Waveform:
     times: Column | None = None
 
 
-def _split_by_rate(column: Column, runs: list[_Run], unit: str, timed: set[tuple[str, ...]]) -> list[_Waveform]:
+def _split_by_rate(column: Column, bursts: list[_Burst], unit: str, timed: set[tuple[str, ...]]) -> list[_Waveform]:
     """The parts of a channel. With no step of its own, it shares the time channel of a group that is `timed`."""
-    if not runs or column.cells.dtype.kind == "M" or read_heading(column).is_surely_time:
+    if not bursts or column.cells.dtype.kind == "M" or read_heading(column).is_surely_time:
         return [_Waveform(column)]
     seconds = parse_unit(unit or "s")
-    if seconds == 1 and all(run.step == 1 for run in runs):  # LabVIEW's default, if nothing else says that it is meant.
+    if seconds == 1 and all(
+        burst.step == 1 for burst in bursts
+    ):  # LabVIEW's default, if nothing else says that it is meant.
         if column.scope in timed:
             return [_Waveform(column)]
-        if not unit and runs[0].stamp is None:
+        if not unit and bursts[0].stamp is None:
             return [_Waveform(dataclasses.replace(column, warning=DEFAULT_STEP))]
-    runs = _keep_changes(runs, len(column.cells))
-    groups = [list(group) for _, group in itertools.groupby(runs, key=lambda run: float(f"{run.step:.6g}"))]
+    bursts = _keep_changes(bursts, len(column.cells))
+    groups = [list(group) for _, group in itertools.groupby(bursts, key=lambda burst: float(f"{burst.step:.6g}"))]
     stops = [*(group[0].first for group in groups[1:]), len(column.cells)]
     column = dataclasses.replace(column, scope=(*column.scope, column.aliases[1]))
     return [
@@ -130,25 +134,25 @@ def _split_by_rate(column: Column, runs: list[_Run], unit: str, timed: set[tuple
     ]
 
 
-def _keep_changes(runs: list[_Run], length: int) -> list[_Run]:
-    """The runs that state something new. What is stated first holds from the start, and what comes last, in arrears."""
-    kept = [dataclasses.replace(runs[0], first=0)]
-    for previous, run in itertools.pairwise(runs):
-        if run.first in (kept[-1].first, length):
-            kept[-1] = dataclasses.replace(run, first=kept[-1].first)
-        elif dataclasses.replace(run, first=previous.first) != previous:
-            kept.append(run)
+def _keep_changes(bursts: list[_Burst], length: int) -> list[_Burst]:
+    """The bursts that state something new. What is stated first holds from the start, and what comes last, in arrears."""
+    kept = [dataclasses.replace(bursts[0], first=0)]
+    for previous, burst in itertools.pairwise(bursts):
+        if burst.first in (kept[-1].first, length):
+            kept[-1] = dataclasses.replace(burst, first=kept[-1].first)
+        elif dataclasses.replace(burst, first=previous.first) != previous:
+            kept.append(burst)
     return kept
 
 
-def _time_waveform(column: Column, runs: list[_Run], unit: str) -> _Waveform:
-    seconds, step, epoch = parse_unit(unit) or 1.0, runs[0].step, runs[0].stamp or 0
-    starts = np.array([((run.stamp or epoch) - epoch) * 1e-9 + run.offset * seconds for run in runs])
+def _time_waveform(column: Column, bursts: list[_Burst], unit: str) -> _Waveform:
+    seconds, step, epoch = parse_unit(unit) or 1.0, bursts[0].step, bursts[0].stamp or 0
+    starts = np.array([((burst.stamp or epoch) - epoch) * 1e-9 + burst.offset * seconds for burst in bursts])
     settings = (
         Setting("wf_increment", (step,), unit, "of the channel", column.scope),
         Setting("start time", (epoch * 1e-9 + starts[0],), "s", "of the channel", column.scope),
     )
-    lengths = np.diff([run.first - runs[0].first for run in runs], append=len(column.cells))
+    lengths = np.diff([burst.first - bursts[0].first for burst in bursts], append=len(column.cells))
     pauses = np.diff(starts) - step * seconds * lengths[:-1]
     pauses[np.abs(pauses) <= step * seconds * np.maximum(0.5, 1e-3 * lengths[:-1])] = 0
     if not pauses.any():
