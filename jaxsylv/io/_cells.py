@@ -35,6 +35,7 @@ _MISSING = {
 _TRUTH = {"true": "1", "false": "0"}
 _TIDY = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "\u200b": None, "\ufeff": None}
+    | dict(zip("０１２３４５６７８９．，－＋", "0123456789.,-+", strict=True))
 )
 _NUMBER = re.compile(r"[+-]?(?:\d+|\d{1,3}(?:[ ',.]\d{3})+|(?=[.,]\d))(?:[.,]\d*)?(?:[ed][+-]?\d+)?|[+-]?inf(?:inity)?")
 _GROUPED = {

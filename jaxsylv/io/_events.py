@@ -5,7 +5,6 @@ and only one of them filled in on a row.
 """
 
 import dataclasses
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from jaxsylv.core import InputError
 
 from ._cells import is_missing, is_value, parse_numbers, tidy
-from ._table import Column, Table, plain
+from ._table import Column, Table, as_key, plain
 from ._words import read_heading, split_words
 from .clocks._stamps import is_stamped
 from .clocks._time_columns import read_time_column
@@ -42,16 +41,17 @@ def spread_tags(table: Table, names: Sequence[str], time: Any, decimal: str | No
             f"{table.source}: column {tag + 1} names the signals, but it is not clear which columns "
             f"hold the time and the value. Head them 'time' and 'value'. The columns are: {table.listing()}."
         )
-    labels = np.array([plain(cell).casefold() for cell in table.columns[tag].cells])
-    wanted = {name.casefold() for name in names}
-    if unknown := wanted - {each.casefold() for each in tags}:
+    keys = {cell: as_key(cell) for cell in set(table.columns[tag].cells)}
+    labels = np.array([keys[cell] for cell in table.columns[tag].cells])
+    wanted = {as_key(name) for name in names}
+    if unknown := [name for name in names if as_key(name) not in keys.values()]:
         raise InputError(
-            f"{table.source} has no signal {plain(min(unknown))!r}. Its rows name these: "
+            f"{table.source} has no signal {plain(unknown[0])!r}. Its rows name these: "
             f"{', '.join(map(repr, tags[:_MOST_TAGS]))}{', …' if len(tags) > _MOST_TAGS else ''}."
         )
     signals = [
-        _read_tag(table, value, name, np.flatnonzero(labels == name.casefold()), decimal)
-        for name in ([each for each in tags if each.casefold() in wanted] or tags[:_MOST_TAGS])
+        _read_tag(table, value, name, np.flatnonzero(labels == as_key(name)), decimal)
+        for name in ([each for each in tags if as_key(each) in wanted] or tags[:_MOST_TAGS])
     ]
     note = f"Each row holds one value of the signal in column {tag + 1}, so choose the signals by their names."
     return dataclasses.replace(separate_clocks(table, clock, signals, decimal), notes=(*table.notes, note))
@@ -63,7 +63,7 @@ def _is_headed(column: Column, words: set[str]) -> bool:
 
 def _find_tags(table: Table, names: Sequence[str]) -> tuple[int, list[str]] | None:
     """The column of text that holds a wanted name which no column has, and its tags. With no names, by its heading."""
-    absent = {name.casefold() for name in names if not table.has(name)}
+    absent = {as_key(name) for name in names if not table.has(name)}
     if (names and not absent) or not (names or any(_is_headed(each, _VALUE_WORDS) for each in table.columns)):
         return None
     headed = None
@@ -71,9 +71,9 @@ def _find_tags(table: Table, names: Sequence[str]) -> tuple[int, list[str]] | No
         first = next((cell for cell in column.cells[:50] if not is_missing(cell)), None)
         if not isinstance(first, str) or is_value(first):
             continue
-        counts = Counter(column.cells)
-        tags = list(dict.fromkeys(plain(each) for each in counts if not is_missing(each)))
-        if absent & {each.casefold() for each in tags}:
+        spellings = [each for each in dict.fromkeys(map(str, column.cells)) if not is_missing(each)]
+        tags = list({as_key(each): plain(each) for each in spellings}.values())
+        if absent & {as_key(each) for each in tags}:
             return index, tags
         if headed is None and _is_headed(column, _TAG_WORDS) and 1 < len(tags) <= len(column.cells) / 2:
             headed = index, tags

@@ -22,7 +22,8 @@ def plain(text: Any, most: int = 200) -> str:
     return " ".join("".join(each for each in words if unicodedata.category(each) not in ("Cf", "Cs")).split())[:most]
 
 
-def _key(name: str) -> str:
+def as_key(name: Any) -> str:
+    """A name as it is compared: in any case, and however its characters are encoded."""
     return unicodedata.normalize("NFKC", plain(name)).casefold()
 
 
@@ -146,11 +147,11 @@ class Table:
 
     def _named(self, name: str) -> list[int]:
         """The matches of the strictest kind that has any."""
-        key = _key(name)
+        key = as_key(name)
         for test in (
             lambda each: each.name == name.strip(),
-            lambda each: _key(each.name) == key,
-            lambda each: _key(each.stem) == key,
+            lambda each: as_key(each.name) == key,
+            lambda each: as_key(each.stem) == key,
         ):
             found = [index for index, each in enumerate(self.columns) if each.name and test(each)]
             if len(found) > 1:
@@ -160,11 +161,11 @@ class Table:
                 )
             if found:
                 return found
-        found = [index for index, each in enumerate(self.columns) if key in map(_key, each.aliases)]
+        found = [index for index, each in enumerate(self.columns) if key in map(as_key, each.aliases)]
         if len({self.columns[index].scope for index in found}) > 1:
             listed = " or ".join(repr(self.columns[index].name) for index in found[:6])
             raise InputError(f"{self.source}: {plain(name)!r} could be {listed}. Choose one by its whole name.")
-        bare = [index for index, each in enumerate(self.columns) if _key(_TRAILING_UNIT.sub("", each.name)) == key]
+        bare = [index for index, each in enumerate(self.columns) if as_key(_TRAILING_UNIT.sub("", each.name)) == key]
         return found or (bare if len(bare) == 1 and key else [])
 
     def _find(self, wanted: Any, role: str, digits: str | None = None) -> list[int]:

@@ -145,6 +145,12 @@ def test_clocks_that_never_meet_are_refused_and_the_advice_works(tmp_path):
     assert "paired by row" in said
 
 
+def test_a_channels_damaged_clock_is_not_replaced_by_anothers(tmp_path):
+    csv(tmp_path / "log", "Time,u,Time,y", T, U, [0.5, "oops", *LATE[2:]], Y)
+    with pytest.raises(js.InputError, match="line 3 .*'oops'"):
+        read(tmp_path / "log")
+
+
 MOVES = {0: 20.0, 37: 35.0, 150: 20.0}
 HELD = np.array([MOVES[max(each for each in MOVES if each <= k)] for k in K])
 
@@ -172,7 +178,7 @@ def test_a_historians_export_with_an_input_logged_on_change(order, clock, tmp_pa
 def test_an_input_that_is_first_logged_at_its_only_move():
     frame = events(moves={37: 35.0}).assign(Timestamp=lambda frame: stamp(frame.Timestamp))
     check(read(frame, "TIC1.OP", "TIC1.PV", input_before=20)[0], np.where(K < 37, 20, 35), Y, 10)
-    with pytest.raises(js.InputError, match="no signal 'tic2.pv'.*'TIC1.PV', 'TIC1.OP', 'Other'"):
+    with pytest.raises(js.InputError, match="no signal 'TIC2.PV'.*'TIC1.PV', 'TIC1.OP', 'Other'"):
         read(frame, "TIC1.OP", "TIC2.PV")
 
 

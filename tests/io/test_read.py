@@ -45,6 +45,7 @@ FORMS = {
     "quoted decimal commas": text(rows=[[f'"{cell.replace(".", ",")}"' for cell in row] for row in ROWS]),
     "thousands": text(";").replace(".", ",").replace("1234", "1.234"),
     "unicode minus": text().replace("-", "−"),
+    "full-width digits": text().replace("1.5", "１．５").replace("-7", "－７"),
     "fortran exponent": text().replace("e-05", "D-05"),
     "byte-order mark": text().encode("utf-8-sig"),
     "utf-16": text("\t").encode("utf-16"),

@@ -14,7 +14,7 @@ from jaxsylv.core import InputError
 
 from .._cells import is_missing
 from .._table import Table
-from .._words import split_words
+from .._words import read_heading, split_words
 from ._clock import Clock, judge
 from ._readings import Evidence, Rank, Reading, agree
 from ._sampling import IRREGULAR
@@ -112,6 +112,9 @@ def _search(table: Table, taken: Sequence[int], dt: float | None, decimal: str |
     unread = {index: error for index, error in errors.items() if any(_fits(table, index, each) for each in signals)}
     if unread and not any(each.rank < Rank.GUESSED for group in groups for each in group):
         raise next(iter(unread.values()))
+    for index, error in unread.items():
+        if taken and _may_be_a_channels(table, index, taken, timed):
+            raise error
     if not groups:
         hints += [*stated_hints, *(f"{each.label} gives {each.list_readings()}" for each in candidates)]
         listed = "; ".join(list(dict.fromkeys(hints))[:4])
@@ -125,6 +128,16 @@ def _search(table: Table, taken: Sequence[int], dt: float | None, decimal: str |
         )
         timing = dataclasses.replace(timing, warnings=(*timing.warnings, warning))
     return dataclasses.replace(timing, used=used), [each for group in groups for each in group]
+
+
+def _may_be_a_channels(table: Table, time: int, taken: Sequence[int], others: Sequence[Evidence]) -> bool:
+    """Whether a time column is one of several of its name, or is named after a signal: then no other can stand in."""
+    column = table.columns[time]
+    namesakes = [table.columns[each.column] for each in others if each.column is not None]
+    scopes = {table.columns[index].scope for index in taken}
+    words = {word for index in taken for word in split_words(table.columns[index].name)}
+    is_twin = any(_NUMBERED.sub("", each.name) == _NUMBERED.sub("", column.name) for each in namesakes)
+    return bool(namesakes) and column.scope in scopes and (is_twin or bool(words & read_heading(column).qualifiers))
 
 
 def _drop_timers(candidates: Sequence[Evidence]) -> list[Evidence]:

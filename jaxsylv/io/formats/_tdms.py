@@ -135,7 +135,7 @@ def _split_by_rate(column: Column, bursts: list[_Burst], unit: str, timed: set[t
 
 
 def _keep_changes(bursts: list[_Burst], length: int) -> list[_Burst]:
-    """The bursts that state something new. What is stated first holds from the start, and what comes last, in arrears."""
+    """The bursts that state something new. The first holds from the start; one after the last sample corrects."""
     kept = [dataclasses.replace(bursts[0], first=0)]
     for previous, burst in itertools.pairwise(bursts):
         if burst.first in (kept[-1].first, length):
