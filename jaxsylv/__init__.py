@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .core import JaxsylvWarning as JaxsylvWarning
     from .core import Status as Status
     from .data import Record as Record
+    from .data.snapshots import Snapshots as Snapshots
     from .estimation import fit_score as fit_score
     from .io import load as load
     from .io import read_record as read_record
@@ -51,6 +52,7 @@ _EXPORTS = {
     "core": ("DataError", "DesignError", "InputError", "JaxsylvError", "JaxsylvWarning", "Status"),
     "systems": ("StateSpace", "close_loop", "deploy", "h2_error"),
     "data": ("Record",),
+    "data.snapshots": ("Snapshots",),
     "sylvester": ("moments", "points_from_frequencies", "solve_sylvester"),
     "estimation": ("fit_score",),
     "reduction": ("reduce",),
