@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxsylv.core import InputError, as_numbers, one_thread, replace
+from jaxsylv.core import InputError, as_numbers, one_thread
 from jaxsylv.data.snapshots import Compression, SnapshotCall, attach_basis
 from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
