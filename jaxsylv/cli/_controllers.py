@@ -18,6 +18,10 @@ _CONVENTIONS = {
     "x": "u = gain @ x, with no minus sign",
     "e": "the controller's input is e = output − setpoint, and its output is u, with no minus sign",
     "xe": "the controller's input is the states and then e = output − setpoint; its output is u, with no minus sign",
+    "ew": "the controller's input is e = output − setpoint and then the measured inputs; its output is u, with no "
+    "minus sign",
+    "xew": "the controller's input is the states, e = output − setpoint and then the measured inputs; its output is u, "
+    "with no minus sign",
 }
 
 

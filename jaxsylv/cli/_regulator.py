@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsylv import control, plots
 from jaxsylv.core import InputError, name_units
+from jaxsylv.data import Record
 from jaxsylv.systems import Deployment, StateSpace
 
 from ._controllers import Export, choose_horizon, finish_design, parse_design_options
@@ -13,22 +14,23 @@ from ._models import parse_delay
 from ._session import Session
 
 
-def regulate(session: Session, delay: str | None, **options: Any) -> None:
+def regulate(session: Session, delay: str | None, measured: str | None = None, **options: Any) -> None:
     """Design a dynamic regulator."""
     if not (options["frequencies"] or options["constant"] or options["ramp"]):
         raise InputError("Say which signals to follow and reject, with --constant, --ramp or --frequencies.")
     records, export = session.read(), Export.take(options)
     arguments = parse_design_options(records[0].dt, **options)
-    design, S = control.regulate(records, delay=parse_delay(delay), **arguments), arguments["S"]
+    arguments |= {"delay": parse_delay(delay), "measured": _parse_measured(measured, session, records[0])}
+    design, S = control.regulate(records, **arguments), arguments["S"]
     controller = design.controller
     signals = f"from {', '.join(controller.input_names)} to {', '.join(controller.output_names)}"
     entries = {"order": controller.order, "lag": design.lag, "S": S}
+    rows = [("controller", f"order {controller.order}, {signals}")]
     if isinstance(design, control.EstimatedRegulator):
-        line = f", of which {sum(design.delay)} are the delay line" * any(design.delay)
-        rows = [("controller", f"order {controller.order}{line}, {signals}"), *_describe_evidence(design, entries)]
-    else:
-        rows = [("controller", f"order {controller.order}, {signals}")]
-        rows += [] if design.lag is None else [("lag", str(design.lag[0]))]
+        rows += [*describe_evidence(design, entries), _describe_operating_point(design, entries)]
+        rows += describe_simpler(design, entries)
+    elif design.lag is not None:
+        rows += [("lag", str(design.lag[0]))]
 
     def list_figures(deployed: Deployment) -> dict[str, Any]:
         if isinstance(design, control.EstimatedRegulator):
@@ -38,32 +40,57 @@ def regulate(session: Session, delay: str | None, **options: Any) -> None:
     finish_design(session, records, design, rows, entries, list_figures, export)
 
 
-def _describe_evidence(design: control.EstimatedRegulator, entries: dict[str, Any]) -> list[tuple[str, str]]:
-    """The lines on a design from a noisy log. Their figures are added to `entries`."""
+def _parse_measured(text: str | None, session: Session, record: Record) -> list[str] | None:
+    """The inputs' names. A column may be given by its name, or just as it was in `--inputs`."""
+    if text is None:
+        return None
+    typed = [each.strip() for each in (session.inputs or "").split(",")]
+    names = dict(zip(typed, record.input_names, strict=True)) if len(typed) == len(record.input_names) else {}
+    listed = [text] if text in record.input_names else [each.strip() for each in text.split(",") if each.strip()]
+    return [each if each in record.input_names else names.get(each, each) for each in listed]
+
+
+def describe_evidence(design: Any, entries: dict[str, Any]) -> list[tuple[str, str]]:
+    """The lines on how a design on a model does. Their figures are added to `entries`."""
     figures = {
         name: float(getattr(design, name)) for name in ("settling_time", "overshoot", "stable_share", "robust_peak")
     }
-    point, pid = design.operating_point, design.pid
+    entries |= figures | {"input_noise": design.input_noise}
     overshoot = f", with {figures['overshoot']:.0f}% overshoot" if np.isfinite(figures["overshoot"]) else ""
-    levels = zip(design.plant.input_names + design.plant.output_names, np.r_[point.u, point.y], strict=True)
-    rows = [
-        (
-            "settling",
-            f"{figures['settling_time']:.4g} {name_units(design.plant.dt).time} to within 5% of a "
-            f"setpoint{overshoot}. Change it with --settling-time.",
-        ),
-        (
-            "evidence",
-            f"{figures['stable_share']:.1%} of the plausible plants are stable, and 95% have a peak sensitivity under "
-            f"{figures['robust_peak']:.3g}. This is no certificate.",
-        ),
-        ("about", f"{', '.join(f'{name} = {value:.5g}' for name, value in levels)}; the matrices give deviations of u"),
-    ]
-    entries |= figures | {"delay": design.delay, "operating_point": point._asdict()}
+    settling = (
+        f"{figures['settling_time']:.4g} {name_units(design.plant.dt).time} to within 5% of a setpoint{overshoot}. "
+        "Change it with --settling-time."
+    )
+    evidence = (
+        f"{figures['stable_share']:.1%} of the plausible plants are stable, and 95% have a peak sensitivity under "
+        f"{figures['robust_peak']:.3g}. This is no certificate."
+        if np.isfinite(figures["stable_share"])
+        else "none, since the model is a guess"
+    )
+    sizes = zip(design.controller.output_names, design.input_noise.tolist(), strict=True)
+    moved = ", ".join(f"{name} by {size:.2g}" for name, size in sizes if size)
+    noise = [("noise", f"the sensors' noise will move {moved}, as a standard deviation")] if moved else []
+    return [("settling", settling), ("evidence", evidence), *noise]
+
+
+def _describe_operating_point(design: control.EstimatedRegulator, entries: dict[str, Any]) -> tuple[str, str]:
+    point, names = design.operating_point, design.plant.input_names + design.plant.output_names
+    entries |= {"delay": design.delay, "operating_point": point._asdict()}
+    entries |= {"measured": design.measured, "measured_point": design.measured_point} if design.measured else {}
+    levels = zip(names, np.r_[point.u, design.measured_point, point.y], strict=True)
+    return "about", f"{', '.join(f'{name} = {value:.5g}' for name, value in levels)}; the matrices give deviations of u"
+
+
+def describe_simpler(design: Any, entries: dict[str, Any]) -> list[tuple[str, str]]:
+    """The lines on the PID and the lead-lag blocks that could stand in for a design. They are added to `entries`."""
+    pid, feedforward = design.pid, design.feedforward
     if pid is not None:
-        entries["pid"] = {name: value for name, value in pid._asdict().items() if name != "controller"}
-        rows.append(("simpler", str(pid)))
-    return rows
+        entries["pid"] = {name: getattr(pid, name) for name in ("gain", "integral_time", "derivative_time", "loss")}
+    if feedforward:
+        entries["feedforward"] = [
+            each._asdict() | {"blocks": [block._asdict() for block in each.blocks]} for each in feedforward
+        ]
+    return [*([] if pid is None else [("simpler", str(pid))]), *(("feedforward", str(each)) for each in feedforward)]
 
 
 def _plot_reference(design: Any, deployed: Deployment, S: np.ndarray) -> Any:

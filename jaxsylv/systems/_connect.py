@@ -9,24 +9,30 @@ import numpy as np
 from jaxsylv.core import InputError, as_choice, as_matrix, is_traced, namespace
 from jaxsylv.linalg import Matrix, solve
 
-from ._statespace import Matrices, StateSpace
+from ._statespace import Matrices, StateSpace, require_sampled
 
 
 def settle_measures(plant: StateSpace, controller: StateSpace, measures: str | None) -> str:
     """What the controller's input is, once it is known to fit the plant. See `close_loop`."""
     _check_plant(plant)
+    if controller.dt or plant.dead_time is not None:
+        require_sampled(plant, "A sampled loop")
     if not np.isclose(plant.dt, controller.dt, rtol=1e-2, atol=0):
         raise InputError(f"The plant has dt={plant.dt:g} and the controller dt={controller.dt:g}. They must match.")
     (controls, measured), (outputs, inputs) = controller.D.shape, plant.D.shape
     if controls > inputs:
         raise InputError(f"The controller has {controls} outputs, but the plant only {inputs} inputs.")
     sizes = {"x": plant.order, "e": outputs, "xe": plant.order + outputs}
-    sizes |= {"xw": plant.order + inputs - controls} if inputs > controls else {}
+    if inputs > controls:
+        sizes |= {f"{name}w": size + inputs - controls for name, size in sizes.items()}
     fitting = [name for name, size in sizes.items() if size == measured]
     if measures is not None:
         fitting = [name for name in fitting if name == as_choice(measures, "measures", sizes)]
     elif len(fitting) > 1:  # Of the designs, only the dynamic regulators have states.
         fitting = [name for name in fitting if ("e" in name) == bool(controller.order)]
+    if len(fitting) > 1:  # A regulator's feedforward is known by the names of the disturbances.
+        feeds_forward = controller.input_names[controls - inputs :] == plant.input_names[controls:]
+        fitting = [name for name in fitting if ("w" in name) == feeds_forward]
     if len(fitting) != 1:
         listed = ", ".join(f"{name!r} has {size}" for name, size in sizes.items())
         raise InputError(f"The controller has {measured} inputs, where {listed}. Say which it takes with measures=.")
@@ -45,7 +51,8 @@ def close_loop(plant: StateSpace, controller: Any, measures: str | None = None) 
         plant: Its first inputs are the controls `u`, and any further ones the exogenous signals `w`. Its output is `e`.
             Without further inputs, `w` is a disturbance added to `u`.
         controller: A `StateSpace` whose output is `u`, or a gain on the state.
-        measures: What the controller's input is: `"x"`, `"e"`, `"xe"` or `"xw"`. Needed only if its size fits several.
+        measures: What the controller's input is: `"x"`, `"e"` or `"xe"`, and then `"w"` if it reads those signals, as
+            in `"ew"`. Needed only if its size fits several.
     """
     _check_plant(plant)
     if not isinstance(controller, StateSpace):

@@ -1,138 +1,107 @@
-"""From a noisy log to a regulator: screen, estimate, aim, back off, report."""
+"""From a noisy log to a regulator: screen, estimate, tune, report."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import Status, deliver, name_units, on_host, one_thread, replace
-from jaxsylv.data import Layout, Record, leave_out, profile_lags
-from jaxsylv.estimation import Estimate, Identification, Wishes, identify, warn_of_inputs
+from jaxsylv.core import Status, deliver, on_host, one_thread, replace
+from jaxsylv.data import LagProfile, Layout, Record, leave_out, profile_lags
+from jaxsylv.estimation import Identification, Wishes, identify, warn_of_inputs
 from jaxsylv.screening import Screening, mark_faults, screen_records
-from jaxsylv.systems import static_system
 
 from .._exosystem import Exosystem
 from .._forwarding import Settings
-from ._on_estimate import EstimatedRegulator, add_evidence, assemble, make_bench
-from ._speed import LEAST_SHARE, PEAK_LIMIT, ROBUST_SHARE, Trial, suggest_settling
-from ._synthesis import Brief
+from ._on_estimate import EstimatedRegulator, LogOptions, add_evidence, describe_estimate, describe_fit, prepare_tuner
+from ._on_model import assemble, choose_structure, judge_trial, warn_of_trial
+from ._synthesis import Tuning
 
 _MOST_LAGGED_STATES = 200
 _PASS_THE_OUTPUT = "If y is an error whose setpoint changed, pass the output itself: no setpoint is needed."
+_ON_A_GUESS = (
+    "The model is a guess, so the log cannot tell whether this loop will be stable, and stable_share is NaN. Record "
+    "again before you put it on the plant."
+)
+
+
+class Request(NamedTuple):
+    """The arguments of `regulate` that concern the design, checked.
+
+    Attributes:
+        names_measured: Whether the user has said which inputs are `measured`, even if none are.
+    """
+
+    exo: Exosystem
+    settings: Settings
+    settling_time: float | None
+    measured: tuple[int, ...]
+    names_measured: bool
+    screen: bool
 
 
 def regulate_from_log(
-    records: Sequence[Record],
-    exo: Exosystem,
-    settings: Settings,
-    wishes: Wishes,
-    settling_time: float | None,
-    screen: bool,
-    throw: bool,
+    records: Sequence[Record], wishes: Wishes, request: Request, profile: LagProfile | None, throw: bool
 ) -> EstimatedRegulator:
-    """See `regulate`."""
-    first = records[0]
+    """See `regulate`. `profile` is the records', if their lag was searched on the way here."""
+    first, exo = records[0], request.exo
     layout = Layout(len(first.input_names), len(first.output_names), lag=wishes.order or 1)
     layout.require(records, wishes.offsets, len(exo.minimal))
     with one_thread():
-        screening = screen_records(records, False, screen, wishes.feedthrough)
+        screening = screen_records(records, False, request.screen, wishes.feedthrough, request.measured)
         screened = on_host(leave_out(records, mark_faults(records, screening.faults)))
+        wishes = dataclasses.replace(wishes, modes=exo.with_constant, for_control=wishes.order is None)
         if screening.unexcited:  # The refusal needs only the shapes of a design.
             wishes = dataclasses.replace(wishes, order=1, delay=(0,) * layout.inputs)
-        found = identify(
-            screened, screening, dataclasses.replace(wishes, modes=exo.with_constant, for_control=wishes.order is None)
-        )
-        bench = make_bench(found.estimate, _write_brief(found.estimate, exo, settings), found.rivals)
-        aimed = bench.aim(_choose_settling(found.estimate, settling_time, first.dt))
-        slowest = max(sum(each.samples for each in records), 4 * aimed)
-        trial = bench.back_off(aimed, slowest, may_hasten=not found.estimate.settles)
-        status, detail = _judge(screening, found, trial, first)
-        design = _report(screened, screening, found.estimate, trial, status)
-        if design.ok:
-            design = add_evidence(replace(design, rivals=found.rivals), bench, trial)
-            doubts = *warn_of_inputs(found, first.input_names), *_doubt(design, trial, settling_time)
-            design = replace(design, warnings=(*screening.warnings, *doubts))
-    return deliver(design, throw, lambda: detail)
+        found = identify(screened, screening, wishes)
+        options = LogOptions(first.input_names, request.measured, request.screen, wishes.feedthrough)
+        design, detail = _design(screened, screening, found, request, options)
+        lag = min((profile or profile_lags(screened)).best, _MOST_LAGGED_STATES // (layout.inputs + layout.outputs))
+    return deliver(replace(design, lag=(max(lag, 1),) * (1 + layout.outputs)), throw, lambda: detail, wrappers=1)
 
 
-def _report(
-    records: Sequence[Record], screening: Screening, estimate: Estimate, trial: Trial, status: Status
-) -> EstimatedRegulator:
-    first = records[0]
-    inputs, errors = len(first.input_names), len(first.output_names)
-    labels = static_system(np.zeros((inputs, errors), first.u.dtype), first.dt, first.output_names, first.input_names)
-    lag = min(profile_lags(records).best, max(_MOST_LAGGED_STATES // (inputs + errors), 1))
-    fields = assemble(estimate, trial.brief, np.int32(status), labels)
-    fields |= {
-        "certified": np.False_,
-        "margin": None,
-        "sensitivity": None,
-        "noisy": np.True_,
-        "stages": (),
-        "recipe": None,
-    }
-    samples = tuple(each.samples for each in records)
-    return EstimatedRegulator(
-        **fields, lag=(lag,) * (1 + errors), delay=estimate.choices.delay, samples=samples, faults=screening.faults
-    )
+def _design(
+    records: Sequence[Record], screening: Screening, found: Identification, request: Request, options: LogOptions
+) -> tuple[EstimatedRegulator, str]:
+    """The design on this estimate, and the particulars of its failure."""
+    first, samples = records[0], tuple(each.samples for each in records)
+    model = describe_estimate(found.estimate, options, first.output_names, first.dt)
+    structure = choose_structure(model, request.exo, on_host(request.settings))
+    delay = tuple(min(np.array(model.delay)[np.equal(model.sources, each)].tolist()) for each in range(len(model.of_u)))
+
+    def report(tuning: Tuning, status: Status) -> EstimatedRegulator:
+        fields = assemble(model, structure, tuning, np.int32(status)) | describe_fit(found.estimate)
+        return EstimatedRegulator(**fields, delay=delay, samples=samples, faults=screening.faults, options=options)
+
+    if refusal := _explain_silence(screening, found, options, len(first.output_names)):
+        return report(Tuning(*np.ones(len(Tuning._fields), first.u.dtype)), Status.NOT_EXCITED), refusal
+    tuner = prepare_tuner(model, structure, found.estimate, found.rivals, sum(samples), request.settling_time)
+    trial = tuner.search()
+    status, detail = judge_trial(trial)
+    design, fit_warnings = report(trial.tuning, status), (*screening.warnings, *warn_of_inputs(found, options.inputs))
+    if not design.ok:
+        return design, " ".join([detail, *fit_warnings])
+    design = add_evidence(replace(design, rivals=found.rivals), tuner, trial)
+    doubts = [_ON_A_GUESS] if options.is_guess else warn_of_trial(design, trial, request.settling_time)
+    return replace(design, warnings=(*fit_warnings, *doubts, *_name_driven(design, request))), ""
 
 
-def _write_brief(estimate: Estimate, exo: Exosystem, settings: Settings) -> Brief:
-    of_u, of_y = estimate.units.u, estimate.units.y
-    Phi, Psi = (each.astype(of_u.dtype) for each in exo.internal_model(len(of_y)))
-
-    def standardise(weight: Any, units: np.ndarray) -> np.ndarray:
-        return (np.eye(len(units), dtype=units.dtype) if weight is None else np.asarray(weight)) * np.outer(
-            units, units
-        )
-
-    given = settings.state_weight is not None or settings.input_weight is not None
-    weights = (standardise(settings.state_weight, of_y), standardise(settings.input_weight, of_u)) if given else None
-    return Brief(Phi, Psi, np.ones((), of_u.dtype), settings.decay, weights, estimate.choices.delay, settings.method)
-
-
-def _choose_settling(estimate: Estimate, settling_time: float | None, dt: float) -> float:
-    """In samples after the dead time."""
-    delay = max(estimate.choices.delay)
-    if settling_time is None:
-        return suggest_settling(estimate.standard_plant, delay, estimate.settles)
-    return max(settling_time / dt - delay, 1)
-
-
-def _explain_refusal(screening: Screening) -> str:
-    return f"{screening.unexcited} {_PASS_THE_OUTPUT * bool(screening.undithered)}".strip()
-
-
-def _judge(screening: Screening, found: Identification, trial: Trial, record: Record) -> tuple[Status, str]:
-    """Whether the log supports the design, and if not, why."""
+def _explain_silence(screening: Screening, found: Identification, options: LogOptions, outputs: int) -> str:
+    """Why the log does not show how to move the outputs; empty if it does."""
     if screening.unexcited:
-        return Status.NOT_EXCITED, _explain_refusal(screening)
-    if len(record.input_names) - len(found.unanswered) < len(record.output_names):
-        loop = f" This log was taken under feedback, with too little dither or setpoint change. {_PASS_THE_OUTPUT}"
-        return Status.NOT_EXCITED, " ".join(warn_of_inputs(found, record.input_names)) + loop * bool(
-            screening.feedback.controlled
-        )
-    if trial.stable_share >= LEAST_SHARE or not np.isfinite(trial.peaks[0]):  # The latter fails by itself.
-        return Status.OK, ""
-    return Status.TOO_SENSITIVE, (
-        f"The log leaves the plant so uncertain that at no speed are over {trial.stable_share:.0%} of the plausible "
-        "plants stable."
-    )
+        return f"{screening.unexcited} {_PASS_THE_OUTPUT * bool(screening.undithered)}".strip()
+    if len(options.inputs) - len({*found.unanswered, *options.measured}) >= outputs:
+        return ""
+    loop = f" This log was taken under feedback, with too little dither or setpoint change. {_PASS_THE_OUTPUT}"
+    return " ".join(warn_of_inputs(found, options.inputs)) + loop * bool(screening.feedback.controlled)
 
 
-def _doubt(design: EstimatedRegulator, trial: Trial, wanted: float | None) -> list[str]:
-    """Warnings on a design that is less robust, or slower, than was aimed at."""
-    warnings, unit = [], name_units(design.plant.dt).time
-    if trial.stable_share < ROBUST_SHARE or trial.peak > PEAK_LIMIT:
-        warnings.append(
-            f"No speed gives this loop a wide margin: {trial.stable_share:.1%} of the plausible plants are stable, and "
-            f"95% have a peak sensitivity under {trial.peak:.3g}. That is no certificate, so start with care."
-        )
-    reached = float(np.asarray(design.settling_time))
-    if wanted is not None and reached > 1.3 * wanted:
-        warnings.append(
-            f"The loop settles in {reached:.3g} {unit}, not {wanted:.3g}: a quicker one would not be "
-            "robust. Dead time, a zero outside the unit circle and the log's noise each limit the speed."
-        )
-    return warnings
+def _name_driven(design: EstimatedRegulator, request: Request) -> list[str]:
+    """A log with inputs to spare may hold some that are no actuators."""
+    driven = design.controller.output_names
+    if request.names_measured or len(driven) <= len(design.plant.output_names):
+        return []
+    return [
+        f"The controller will drive all of {', '.join(map(repr, driven))}. If it cannot move some of them, such as the "
+        "weather or a feed rate, name those with measured= (--measured), and they are fed forward instead."
+    ]

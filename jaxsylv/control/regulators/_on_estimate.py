@@ -1,208 +1,153 @@
 """The regulator for a noisy log of inputs and outputs, designed on its estimate."""
 
-import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsylv.core import (
-    InputError,
-    Status,
-    complex_type,
-    deliver,
-    first_failure,
-    is_traced,
-    namespace,
-    nan_unless,
-    on_host,
-    one_thread,
-    portable,
-    replace,
-    with_jax_arrays,
-)
+from jaxsylv.core import Status, deliver, is_traced, on_host, one_thread, replace
 from jaxsylv.data import Records
 from jaxsylv.estimation import Estimate, OperatingPoint, refit_estimate
-from jaxsylv.linalg import Matrix
 from jaxsylv.screening import Fault, check_alike, screen_again
-from jaxsylv.systems import add_delay, unchecked_system
+from jaxsylv.systems import Matrices, static_system
 
-from .._results import Regulator
-from ..robustness._margins import Margins, measure_margins
-from ..robustness._plausible import Transients, draw_plausible, find_sensitivity, measure_size
-from ._pid import PID, match_pid
-from ._speed import Bench, Trial
-from ._synthesis import Brief, Gains, realise_controller, respond_controller, respond_with_delay, synthesise
+from ._on_model import Model, ModelRegulator, assemble, make_tuner, measure_evidence
+from ._pid import PID
+from ._speed import Trial, Tuner
+from ._synthesis import Structure
+
+_DRAWS = 200
+# No sensor is taken to be better than this share of its output's spread, so that a clean log gets a finite gain.
+_LEAST_NOISE = 0.003
+_FIGURES = "evidence", "stable_share", "robust_peak", "settling_time", "overshoot", "input_noise"
 
 
-class EstimatedRegulator(Regulator):
-    """A regulator from a noisy log: an observer, a delay line and an internal model, from `e = output − setpoint`.
-
-    Its output is the deviation of `u` from the operating point. Traced results have only the controller, the plant
-    and the margins.
+class LogOptions(NamedTuple):
+    """What a design from a log keeps for its `refit`.
 
     Attributes:
-        stable_share: The share of plausible plants on which the loop is stable. It is evidence, not a certificate.
-        robust_peak: The peak sensitivity that 95% of them keep to.
-        settling_time: For the estimate, until a setpoint step is followed to 5%; without constants in `S`, a sinusoid.
-        overshoot: Of that step, in per cent.
-        anti_windup: The gain that `deploy` uses under limits.
-        delay: Per input, the dead time in samples.
-        rivals: If the log leaves the dead time open, the estimates at its ends. Some plausible plants come from those.
+        inputs, measured: The names of the record's inputs, and the numbers of those that no controller can move.
+        is_guess: Whether the log leaves the model a guess.
+    """
+
+    inputs: tuple[str, ...]
+    measured: tuple[int, ...]
+    screen: bool
+    feedthrough: bool | None
+    is_guess: bool = False
+
+
+class EstimatedRegulator(ModelRegulator):
+    """A regulator from a noisy log. See `ModelRegulator` for its figures.
+
+    Attributes:
+        stable_share, robust_peak: They are NaN if the model is a guess, since the plausible plants are one too.
+        delay: For each of the record's inputs, its shortest dead time in samples.
+        rivals: Other estimates that fit the log about as well. Some plausible plants come from those.
         lag: A lag with which `regulate` would run the paper's Algorithm 2 on this log instead.
     """
 
     delay: tuple[int, ...] = eqx.field(static=True)
-    anti_windup: Matrix = eqx.field(repr=False)
     estimate: Estimate = eqx.field(repr=False)
-    brief: Brief = eqx.field(repr=False)
-    gains: Gains = eqx.field(repr=False)
     samples: tuple[int, ...] = eqx.field(static=True, repr=False)
     faults: tuple[Fault, ...] = eqx.field(static=True, repr=False)
+    options: LogOptions = eqx.field(static=True, repr=False)
     rivals: tuple[Estimate, ...] = eqx.field(default=(), repr=False)
-    stable_share: Float[Array, ""] | None = None
-    robust_peak: Float[Array, ""] | None = None
-    settling_time: Float[Array, ""] | None = None
-    overshoot: Float[Array, ""] | None = None
+
+    @property
+    def brief(self) -> Structure:
+        """An older name of `structure`."""
+        return self.structure
 
     @property
     def operating_point(self) -> OperatingPoint:
-        """The inputs and outputs, in the log's own values, about which the plant was estimated."""
-        return self.estimate.operating_point
+        """The driven inputs and the outputs, in the log's own values, about which the plant was estimated."""
+        u, y = self.estimate.operating_point
+        return OperatingPoint(u[..., np.setdiff1d(range(u.shape[-1]), self.options.measured)], y)
 
     @property
-    def margins(self) -> Margins:
-        """The margins on `plant`, with the loop broken at the errors; computed when read."""
-        measure = jax.vmap(_measure, (0, 0, 0, None)) if np.ndim(self.status) else _measure
-        return with_jax_arrays(measure(self.gains, self.brief, self.ok, self.plant.dt))
+    def measured_point(self) -> Float[Array, " measured"]:
+        """The measured inputs at the operating point."""
+        return self.estimate.operating_point.u[..., np.array(self.options.measured, int)]
 
     @property
     def pid(self) -> PID | None:
         """For one loop and constant references, the best PI or PID that is as robust; found when read."""
-        bench, trial = self._test()
-        if self.plant.D.shape != (1, 1) or not np.array_equal(bench.modes, [[1.0]]):
-            return None
-        with one_thread():
-            return match_pid(
-                bench, trial, float(self.estimate.units.u[0]) / float(self.estimate.units.y[0]), self.controller
-            )
-
-    def poles(self) -> np.ndarray:
-        """The predicted poles of the closed loop. Those of the delay lines are zero, which rounding would scatter."""
-        own = np.concatenate([np.linalg.eigvals(np.asarray(each)) for each in self.gains.loops], axis=-1)
-        return np.pad(own, [(0, 0)] * (own.ndim - 1) + [(0, self.closed_loop.shape[-1] - own.shape[-1])])
-
-    def transients(self, count: int = 100) -> Transients:
-        """The responses to a unit setpoint and a unit load: of the estimate, and then of plausible stable plants."""
-        bench, trial = self._test()
-        stable = np.flatnonzero(np.isfinite(trial.peaks))
-        found = dataclasses.replace(bench, plants=bench.plants.select(stable)).simulate(trial, count)
-        of_u, of_y = (np.asarray(each) for each in (self.estimate.units.u, self.estimate.units.y))
-        return Transients(
-            found.reference,
-            found.outputs * of_y[:, None] / of_y,
-            found.inputs * of_u[:, None] / of_y,
-            found.under_load * of_y[:, None] / of_u,
-        )
-
-    def sweep_sensitivity(self) -> tuple[np.ndarray, np.ndarray]:
-        """Angles, and the size of the sensitivity there for the estimate and then for each plausible plant."""
-        bench, trial = self._test()
-        points = bench.choose_points(float(trial.brief.time))
-        return np.angle(points), measure_size(find_sensitivity(bench.plants.respond(points), trial.respond(points)))
+        found = super().pid
+        return None if found is None else found._replace(operating_point=self.operating_point)
 
     def refit(self, record: Records, *, throw: bool = True) -> "EstimatedRegulator":
-        """The design from another log of the same signals, with the same model structure and the same speed.
+        """The design from another log of the same signals, with the same options, model structure and tuning.
 
-        It works under `jit`, `vmap` and `grad`. It does not back off again, so a concrete result's `stable_share`
-        may be low. Traced records cannot be screened: if they are as long as this design's, the same rows are left out.
+        It works under `jit`, `vmap` and `grad`. It does not tune again, so a concrete result's `stable_share` may be
+        low. Traced records cannot be screened: if they are as long as this design's, the same rows are left out.
         """
-        records, screening = screen_again(check_alike(record, self.plant), self.samples, self.faults)
+        options, outputs = self.options, self.plant.output_names
+        like = static_system(np.zeros((len(outputs), len(options.inputs)), np.float32), self.plant.dt, None, None)
+        records, screening = screen_again(
+            check_alike(record, like), self.samples, self.faults, options.screen, options.feedthrough, options.measured
+        )
         with one_thread():
             estimate, status = refit_estimate(self.estimate, records)
             status = Status.NOT_EXCITED if screening.unexcited else status
-            again = replace(
-                self, **assemble(estimate, self.brief, status, self.controller), warnings=screening.warnings
-            )
-            again = replace(
-                again,
-                stable_share=None,
-                robust_peak=None,
-                settling_time=None,
-                overshoot=None,
-                sensitivity=None,
-                rivals=(),
-            )
-            again = again if is_traced(again) or not again.ok else add_evidence(again, *again._test())
+            model = describe_estimate(estimate, options, outputs, self.plant.dt)
+            fields = assemble(model, self.structure, self.tuning, status) | describe_fit(estimate)
+            again = replace(self, **fields | dict.fromkeys(_FIGURES) | {"lag": self.lag})
+            again = replace(again, rivals=(), warnings=screening.warnings)
+            if not is_traced(again) and again.ok:
+                model, structure, estimate = on_host((model, self.structure, estimate))
+                tuner = prepare_tuner(model, structure, estimate, (), sum(each.samples for each in records))
+                with np.errstate(all="ignore"):
+                    again = add_evidence(again, tuner, tuner.try_tuning(on_host(self.tuning)))
         return deliver(again, throw, lambda: screening.unexcited)
 
-    def _test(self) -> tuple[Bench, Trial]:
-        if is_traced(self) or np.ndim(self.status) or not self.ok:
-            raise InputError("This needs a single, concrete design that is ok.")
-        bench = make_bench(*on_host((self.estimate, self.brief, self.rivals)))
-        return bench, bench.design(float(self.brief.time), bench.plants)
 
-
-def make_bench(estimate: Estimate, brief: Brief, rivals: tuple[Estimate, ...]) -> Bench:
-    """The bench for a concrete estimate."""
-    size = len(brief.Phi) // brief.Psi.shape[1]
-    return Bench(
-        estimate.standard_plant, draw_plausible(estimate, rivals), brief, np.asarray(brief.Phi[:size, :size], float)
+def describe_estimate(estimate: Estimate, options: LogOptions, outputs: tuple[str, ...], dt: float) -> Model:
+    """The estimate as a design takes it."""
+    delay, sources, units = estimate.choices.delay, tuple(range(len(options.inputs))), estimate.units
+    return Model(
+        estimate.standard_plant, delay, sources, units.u, units.y, dt, options.inputs, outputs, options.measured
     )
 
 
-@portable
-def assemble(estimate: Estimate, brief: Brief, status: Any, labels: Any) -> dict[str, Any]:
-    """The fields of the design for this estimate. `labels` is a system from the errors to the inputs."""
-    xp, units = namespace(estimate, brief), estimate.units
-    gains, verified = synthesise(estimate.standard_plant, brief)
-    status = first_failure((status != Status.OK, status), (~verified, Status.NOT_STABILISABLE))
-    gains, estimate = nan_unless(status == Status.OK, (gains, estimate))
-    controller, anti_windup = realise_controller(gains, brief)
-    controller, plant = controller.scaled(units.u, 1 / units.y), add_delay(estimate.plant, brief.delay)
-    loop = [
-        [plant.A, plant.B @ controller.C],
-        [controller.B @ plant.C, controller.A + controller.B @ plant.D @ controller.C],
-    ]
-    names = labels.input_names, labels.output_names
-    return {
-        "status": status,
-        "controller": unchecked_system(controller, labels.dt, *names),
-        "plant": unchecked_system(plant, labels.dt, *names[::-1]),
-        "closed_loop": xp.block(loop),
-        "residual": xp.max(1 / abs(xp.diag(estimate.whitener[0]))),
-        "anti_windup": anti_windup / units.u,
-        "estimate": estimate,
-        "brief": brief,
-        "gains": gains,
-    }
+def _noise(estimate: Estimate) -> Any:
+    return 1 / abs(estimate.whitener[0].diagonal())
 
 
-def add_evidence(design: EstimatedRegulator, bench: Bench, trial: Trial) -> EstimatedRegulator:
+def describe_fit(estimate: Estimate) -> dict[str, Any]:
+    """The fields that come from the estimate alone."""
+    return {"estimate": estimate, "residual": _noise(estimate).max()}
+
+
+def _draw(estimate: Estimate, count: int) -> tuple[Any, ...]:
+    normals = np.random.default_rng(0).standard_normal((1 + count, len(estimate.root)))
+    normals[0] = 0
+    plants = Matrices.of(estimate.draw(normals))
+    kept = np.abs(np.linalg.eigvals(np.nan_to_num(plants.A))).max(axis=1) < (1 if estimate.settles else np.inf)
+    delay = np.tile(np.array(estimate.choices.delay, float), (kept.sum(), 1))
+    return Matrices(*(each[kept] for each in plants)), delay, tuple(range(delay.shape[1]))
+
+
+def prepare_tuner(
+    model: Model,
+    structure: Structure,
+    estimate: Estimate,
+    rivals: Sequence[Estimate],
+    samples: int,
+    settling_time: float | None = None,
+) -> Tuner:
+    """The tuner for a concrete estimate from so many samples. No loop is slower than its log is long."""
+    draws = [_draw(estimate, _DRAWS), *(_draw(each, _DRAWS // 4) for each in rivals)]
+    noise = np.maximum(_noise(estimate), _LEAST_NOISE) / np.full((len(model.of_u), 1), 2.0)
+    return make_tuner(model, structure, draws, noise, samples, settling_time)
+
+
+def add_evidence(design: EstimatedRegulator, tuner: Tuner, trial: Trial) -> EstimatedRegulator:
     """The design, with how it does on the estimate and on the plausible plants."""
-    found, points = bench.simulate(trial), bench.choose_points(float(trial.brief.time))
-    responses, gains = bench.plants.respond(points), trial.respond(points)
-    through_error = measure_size((responses - responses[0]) @ gains @ find_sensitivity(responses[0], gains)).max(axis=1)
-    figures = {
-        "stable_share": trial.stable_share,
-        "robust_peak": trial.peak,
-        "settling_time": found.measure_settling() * design.plant.dt,
-        "overshoot": found.measure_overshoot(),
-        "sensitivity": np.median(through_error),
-    }
-    return replace(design, **{name: np.asarray(value, design.plant.A.dtype) for name, value in figures.items()})
-
-
-@portable
-def _measure(gains: Gains, brief: Brief, ok: Any, dt: float) -> Margins:
-    xp, dtype = namespace(gains, brief), gains.L.dtype
-
-    def loop(angles: Any) -> Any:
-        # Just outside the circle, since the internal model has poles on it.
-        points = ((1 + 1e3 * np.finfo(dtype).eps) * xp.exp(1j * angles)).astype(complex_type(dtype))
-        return -respond_with_delay(gains.plant, brief.delay, points) @ respond_controller(gains, brief, points)
-
-    poles = np.linalg.eigvals(np.nan_to_num(gains.plant.A)) if xp is np else ()
-    return measure_margins(loop, dt, delay=max(brief.delay), poles=poles, stable=ok, dtype=dtype, xp=xp)
+    moves = 2 * np.delete(np.asarray(design.estimate.units.u), design.options.measured)
+    figures = measure_evidence(tuner, trial, design.plant.dt, moves)
+    if design.options.is_guess:
+        figures |= {name: np.nan * figures[name] for name in ("stable_share", "robust_peak")}
+    return replace(design, **figures)

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxsylv.core import MAX_ORDER, InputError, as_count, as_positive, is_traced, on_host
-from jaxsylv.data import Records
+from jaxsylv.data import Record, Records
 from jaxsylv.estimation import Wishes
 from jaxsylv.screening import blows_up, check_delay
 
@@ -11,7 +13,7 @@ from .._forwarding import check_settings
 from .._results import Regulator
 from ..robustness._noise_bound import NoiseBound
 from ._direct import check_problem, examine_record, regulate_directly
-from ._from_log import regulate_from_log
+from ._from_log import Request, regulate_from_log
 
 
 def regulate(
@@ -22,6 +24,7 @@ def regulate(
     settling_time: float | None = None,
     order: int | None = None,
     delay: Any = None,
+    measured: Any = None,
     lag: Any = None,
     state_weight: Any = None,
     input_weight: Any = None,
@@ -37,7 +40,7 @@ def regulate(
     `record.y` is the output as it was logged, or the error; no setpoint is needed, and the exosystem is never measured.
 
     - From a noisy log of inputs and outputs, in open or closed loop, it is designed on an estimate as `reduce` makes
-      it, and slowed until nearly all plausible plants bear it. Its input is `e`.
+      it, to recover from a load as well as the plausible plants and the sensors' noise allow. Its input is `e`.
     - From a clean one, or with `lag` or `noise_bound`, past inputs and errors stand in for the state (Algorithm 2 of
       "One Equation to Rule Them All, Part II"). Its input is `e`.
     - With states in the record, its input is `[x; e]`.
@@ -48,9 +51,11 @@ def regulate(
         decay: All closed-loop poles will lie inside this radius. In the paper's designs, by default, the plant's need
             only be stable, and the internal model's lie inside 0.98, or further out for close frequencies.
         settling_time: How soon a setpoint step is to be followed to 5%, in the unit of `dt`. From a noisy log the
-            default is about half of what the plant takes. For the paper's designs it sets `decay`.
+            default is as soon as is robust. For the paper's designs it sets `decay`.
         order, delay, screen: For the estimate, as in `reduce`. Giving an order or a delay asks for that route; unlike
             in `reduce`, dead time is looked for even if the order is given.
+        measured: The inputs that are logged but cannot be moved, by name or number. The controller drives the others,
+            and takes these after its other inputs, as deviations from the operating point.
         lag: For Algorithm 2, how many past samples to keep. Or an earlier result's `lag`, which has one number for the
             inputs and one for each error.
         state_weight: `Q`: on the states, or without states on the errors.
@@ -62,33 +67,53 @@ def regulate(
     records, exo = check_problem(record, S)
     first, asked = records[0], order is not None or delay is not None
     settling_time = None if settling_time is None else as_positive(settling_time, "settling_time")
+    fed_forward = _check_measured(first, measured)
     has_choice = first.x is None and lag is None and noise_bound is None and not is_traced(records)
     if asked and not has_choice:
         raise InputError(
             "order and delay are for a design on an estimate, which takes a concrete record of inputs and outputs, and "
             "no lag or noise_bound. Under jit or vmap, use the refit of an earlier design."
         )
-    search = examine_record(records, S, offsets, feedthrough) if has_choice and not asked else None
-    if asked or (search is not None and not search.clean and not blows_up(on_host(records))):
-        settings = check_settings(
-            first.u.dtype,
-            len(first.output_names),
-            len(first.input_names),
-            decay,
-            state_weight,
-            input_weight,
-            method,
-            None,
-        )
+    needs_estimate = has_choice and (asked or bool(fed_forward) or any(map(_needs_estimate, records)))
+    search = examine_record(records, S, offsets, feedthrough) if has_choice and not needs_estimate else None
+    if needs_estimate or (search is not None and not search.clean and not blows_up(on_host(records))):
+        sizes = len(first.output_names), len(first.input_names) - len(fed_forward)
+        settings = check_settings(first.u.dtype, *sizes, decay, state_weight, input_weight, method, None)
         order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
         wishes = Wishes(
             order, check_delay("auto" if delay is None else delay, first), feedthrough, offsets=offsets is not False
         )
-        return regulate_from_log(records, exo, settings, wishes, settling_time, screen, throw)
+        request = Request(exo, settings, settling_time, fed_forward, measured is not None, bool(screen))
+        return regulate_from_log(records, wishes, request, None if search is None else search.profile, throw)
     if settling_time is not None:
         if decay is not None:
             raise InputError("For this record, settling_time and decay both set the poles' radius. Leave one out.")
         decay = 0.05 ** (first.dt / settling_time)
     options: dict[str, Any] = {"state_weight": state_weight, "input_weight": input_weight, "lag": lag, "throw": throw}
     options |= {"method": method, "noise_bound": noise_bound, "offsets": offsets, "feedthrough": feedthrough}
-    return regulate_directly(records, S, decay, search=search, screen=screen, **options)
+    return regulate_directly(records, S, decay, search=search, screen=screen, measured=fed_forward, **options)
+
+
+def find_inputs(record: Record, measured: Any) -> tuple[int, ...]:
+    """The numbers of the inputs that are given by name or number."""
+    names, listed = record.input_names, [measured] if np.ndim(measured) == 0 else list(measured)
+    if unknown := [each for each in listed if each not in names and each not in range(len(names))]:
+        raise InputError(f"measured names {unknown[0]!r}, but the inputs are {', '.join(map(repr, names))}.")
+    return tuple(dict.fromkeys(names.index(each) if each in names else int(each) for each in listed))
+
+
+def _check_measured(record: Record, measured: Any) -> tuple[int, ...]:
+    """The numbers of the measured inputs, if they leave enough to drive."""
+    found = find_inputs(record, () if measured is None else measured)
+    driven, outputs = len(record.input_names) - len(found), len(record.output_names)
+    if driven < outputs:
+        raise InputError(
+            f"measured leaves {driven} of the inputs to drive, and it takes one for each of the {outputs} outputs. "
+            "Name fewer inputs as measured, or regulate fewer outputs."
+        )
+    return found
+
+
+def _needs_estimate(record: Record) -> bool:
+    """Only an estimate can use the input before the first row, or a log with missing readings."""
+    return record.input_before is not None or bool(np.isnan(record.y).any())

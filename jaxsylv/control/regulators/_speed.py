@@ -1,4 +1,11 @@
-"""How fast a regulator may be: aim at a settling time, then back off until the plausible plants bear it."""
+"""Choosing a regulator's tuning: the best recovery from a load that the plausible plants and the sensors' noise bear.
+
+The cost of a tuning is the logarithm of its integrated error after a load at the plant's input, plus
+
+    price · log(figure / goal)     for each figure over its goal: peak sensitivity, overshoot, noise gain, settling time
+
+A loop that passes a limit, on the plausible plants or on the noise, loses to any that does not.
+"""
 
 import dataclasses
 import functools
@@ -6,27 +13,76 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import replace
-from jaxsylv.systems import Matrices, free_response, observability
+from jaxsylv.systems import Matrices
 
-from ..robustness._plausible import Plants, Transients, measure_peaks, measure_size, simulate_loops
-from ._synthesis import Brief, Gains, respond_at, respond_controller, synthesise
+from ..robustness._plausible import (
+    Plants,
+    Response,
+    Transform,
+    Transients,
+    find_return_difference,
+    find_sensitivity,
+    has_constant,
+    measure_peaks,
+    prepare_response,
+    simulate_loops,
+)
+from ._synthesis import Structure, Tuning, build_model, synthesise
 
-# A loop is robust if this share of the plausible plants is stable, and 95% of them keep to this peak sensitivity. Under
-# LEAST_SHARE there is no design at all.
-ROBUST_SHARE, PEAK_LIMIT, LEAST_SHARE = 0.99, 2.0, 0.95
-# After its dead time, a loop is to settle in a share of the plant's own settling time, plus a share of that dead time.
-# The first leaves room for an error in the gain; any less of the second would take the peak sensitivity near 2.
-_PACE, _DELAY_PACE = 0.35, 0.45
-_BACK_OFF, _QUICKEST = 2**0.5, 0.7
+# The limits. A loop is robust if this share of the plausible plants is stable, and 95% of them keep to this peak
+# sensitivity. The sensors' noise may move an input by this share of the test's own move, as a standard deviation.
+ROBUST_SHARE, PEAK_LIMIT, NOISE_LIMIT = 0.99, 2.0, 0.5
+# The search keeps inside those, since the draws and the log measure them only roughly.
+_PEAK_AIM, _NOISE_AIM = 0.97 * PEAK_LIMIT, 0.8 * NOISE_LIMIT
+# The goals: the estimate's peak sensitivity, the overshoot in per cent, and the share of the test's move by which noise
+# of the sensors' size could move an input if it all lay at the worst frequency.
+_PEAK_GOAL, _OVERSHOOT_GOAL, _NOISE_GOAL = 1.6, 14.0, 0.3
+# The goal for the settling time: a share of the plant's own, plus a share of the dead time that no loop can hasten.
+_PACE, _DELAY_PACE = 0.8, 0.6
+# A goal gives way where 1% on it buys 7% on the load's error. A settling time that was asked for is dearer.
+_PRICE, _PRICE_IF_ASKED, _PRICE_OF_A_LIMIT = 7.0, 25.0, 40.0
+
+# The shapes that are tried, as tunings of unit time. Each is then slowed or hastened in these steps, in octaves.
+_SHAPES = (
+    *(Tuning(1, 0.3, integral_time, 1) for integral_time in (5, 10, 20, 2.5, 1.25)),
+    Tuning(1, 0.08, 8, 1),
+    Tuning(1, 0.3, 1, 6),
+)
+_COARSE, _FINE = (1, 1 / 2), (1 / 4, 1 / 8)
+_QUICKEST, _NEGLIGIBLE = 0.25, 1e-3
+# The search tries a tuning on so many plants, and simulates so many. Its winner is then tried on all.
+_TRIED, _SIMULATED = 60, 8
+
+
+class _Place(NamedTuple):
+    """A shape, and the binary logarithm of its time."""
+
+    shape: Tuning
+    octave: float
+
+    @property
+    def tuning(self) -> Tuning:
+        *times, caution = self.shape
+        return Tuning._make([*(each * 2**self.octave for each in times), caution])
+
+    def slowed(self, octaves: float) -> "_Place":
+        return _Place(self.shape, self.octave + octaves)
 
 
 class Trial(NamedTuple):
-    """A design, and each plausible plant's peak sensitivity under it."""
+    """A tuning, and how its loop does.
 
-    brief: Brief
-    gains: Gains
+    Attributes:
+        feedback: The controller's response. It is `None` if the design failed.
+        peaks: Each plausible plant's peak sensitivity; infinity if its loop is unstable.
+        noise: Per input, the standard deviation that the sensors' noise gives it, over the test's own move.
+    """
+
+    tuning: Tuning
+    feedback: Response | None
     peaks: np.ndarray
+    noise: np.ndarray
+    cost: float
 
     @property
     def stable_share(self) -> float:
@@ -38,95 +94,178 @@ class Trial(NamedTuple):
         """The peak sensitivity that 95% of the plants keep to."""
         return float(np.quantile(self.peaks, 0.95, method="lower"))
 
-    def respond(self, points: np.ndarray) -> np.ndarray:
-        """The controller's response."""
-        return respond_controller(self.gains, self.brief, points)
+    @property
+    def is_robust(self) -> bool:
+        """Whether the plausible plants keep to the limits."""
+        return self.stable_share >= ROBUST_SHARE and self.peak <= PEAK_LIMIT
 
 
-def generate_reference(modes: np.ndarray, samples: int) -> np.ndarray:
-    """The signal that a loop's speed is judged by: a step if the exosystem has constants, else one of its own."""
-    if np.abs(np.linalg.eigvals(modes) - 1).min() < 1e-4:
-        return np.ones(samples)
-    signal = free_response(modes, np.eye(len(modes))[0], samples)[0]
-    return signal / np.abs(signal).max()
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuner:
+    """A plant and the plausible ones around it, on which tunings are tried. All is in standard units and in samples.
 
+    Attributes:
+        plant: The matrices that `structure` describes.
+        all_plants: With all their inputs, the measured ones last.
+        noise: `(driven inputs, outputs)`: each sensor's noise over each input's move in the test.
+        slowest: The longest time to try.
+        settling: The settling time that was asked for, if any.
+    """
 
-@dataclasses.dataclass(frozen=True)
-class Bench:
-    """A model, the plausible plants around it, and a brief that lacks only its speed."""
+    plant: Matrices
+    structure: Structure
+    all_plants: Plants
+    noise: np.ndarray
+    slowest: float
+    settling: float | None = None
 
-    model: Matrices
-    plants: Plants
-    brief: Brief
-    modes: np.ndarray
+    @functools.cached_property
+    def plants(self) -> Plants:
+        """The plausible plants, from the driven inputs."""
+        return self.all_plants.from_inputs(range(self.structure.driven))
 
-    def design(self, time: float, plants: Plants) -> Trial:
-        """The design of this speed, tried on these plants."""
-        brief = replace(self.brief, time=np.asarray(time, self.model.A.dtype))
-        with np.errstate(all="ignore"):
-            gains, verified = synthesise(self.model, brief)
-            trial = Trial(brief, gains, np.full(len(plants.poles), np.inf))
-            return (
-                trial._replace(peaks=measure_peaks(plants, trial.respond, self.choose_points(time)))
-                if verified
-                else trial
-            )
+    @functools.cached_property
+    def modes(self) -> np.ndarray:
+        """The matrix of one copy of the internal model."""
+        size = len(self.structure.Phi) // self.structure.Psi.shape[1]
+        return self.structure.Phi[:size, :size]
 
-    def choose_points(self, time: float) -> np.ndarray:
-        """Points on the unit circle that resolve a loop of this speed."""
-        return self.plants.choose_points(np.exp(-1 / time) * np.linalg.eigvals(self.modes))
+    @functools.cached_property
+    def points(self) -> np.ndarray:
+        """The points of the unit circle at which loops are judged."""
+        return self.plants.choose_points(20 * self.slowest, np.linalg.eigvals(self.modes))
 
-    def simulate(self, trial: Trial, count: int = 1) -> Transients:
-        """The first plants' responses, for long enough to see them settle."""
-        reference, samples = (
-            functools.partial(generate_reference, self.modes),
-            3 * max(self.brief.delay) + 30 * trial.brief.time,
-        )
-        while (
-            found := simulate_loops(self.plants.first(count), trial.respond, reference, samples)
-        ).measure_settling() > 0.7 * len(found.reference) and samples < 2**14:
-            samples *= 4
+    @functools.cached_property
+    def responses(self) -> np.ndarray:
+        """The plausible plants' responses there."""
+        return self.plants.respond(self.points)
+
+    @functools.cached_property
+    def denominators(self) -> np.ndarray:
+        """See `Plants.find_denominators`."""
+        return self.plants.find_denominators(self.points)
+
+    @functools.cached_property
+    def _model(self) -> Matrices:
+        return build_model(self.plant, self.structure)
+
+    @functools.cached_property
+    def _model_response(self) -> np.ndarray:
+        """That of the plant with its stand-ins for dead time, on which every verified design is stable."""
+        return prepare_response(self._model)(self.points) / self.points[:, None, None] ** self.structure.is_direct
+
+    @functools.cached_property
+    def _settling_goal(self) -> float:
+        """Infinite for a plant that does not settle, and so has no pace of its own."""
+        radius, delay = np.abs(self.plants.poles[0]).max(initial=0), self.structure.longest_delay
+        if not (1 - radius) * self.slowest > 1 or not has_constant(self.modes):
+            return np.inf
+        transform = Transform.spanning(2 * delay + 20 / (1 - radius), 2048)
+        steps = transform.apply(self.plants.first(1).respond(transform.points)[0], np.ones(transform.rows))
+        sizes, distances = np.linalg.norm(steps, axis=(1, 2)), np.linalg.norm(steps - steps[-1], axis=(1, 2))
+        rows = np.flatnonzero(np.r_[True, distances > 0.05 * max(sizes[-1], sizes.max() / 4)])[-1]
+        return max(_PACE * rows * transform.stride + _DELAY_PACE * delay, delay + 3)
+
+    def choose_transform(self, tuning: Tuning, rows: int, longer: float = 1) -> Transform:
+        """One that lasts until a loop with this tuning should be at rest."""
+        samples = 8 * longer * float(2 * tuning.time + tuning.integral_time + self.structure.longest_delay + 2)
+        angle = 0 if has_constant(self.modes) else np.angle(np.linalg.eigvals(self.modes)).max()
+        return Transform.spanning(samples, rows, angle)
+
+    def simulate(self, trial: Trial, plants: Plants, rows: int = 2**13) -> Transients:
+        """The responses of these plants, for long enough to see the first one settle."""
+        assert trial.feedback is not None
+        for longer in (1, 4, 16):
+            transform = self.choose_transform(trial.tuning, rows, longer)
+            points = transform.points
+            found = simulate_loops(plants.respond(points), trial.feedback(points), self.modes, transform)
+            if found.measure_settling() < 0.7 * transform.rows * transform.stride:
+                break
         return found
 
-    def aim(self, settling: float) -> float:
-        """About the `time` that gives this settling time, in samples after the dead time."""
-        first = time = max(settling / 5, _QUICKEST)
-        for _ in range(3):
-            trial = self.design(time, self.plants.first(1))
-            if np.isfinite(trial.peak):
-                reached = max(self.simulate(trial).measure_settling() - max(self.brief.delay), 1)
-                time = float(np.clip(time * settling / reached, max(first / 2, _QUICKEST), 2 * first))
-        return time
+    def try_tuning(self, tuning: Tuning, count: int | None = None) -> Trial:
+        """The design with this tuning, tried on the first so many plants."""
+        tuning = Tuning(*(np.asarray(each, self.plant.A.dtype) for each in tuning))
+        responses, denominators = self.responses[:count], self.denominators[:count]
+        gains, verified = synthesise(self._model, self.structure, tuning)
+        failed = Trial(tuning, None, np.full(len(responses), np.inf), np.full(len(self.noise), np.nan), np.inf)
+        if not verified:
+            return failed
+        feedback = prepare_response(gains.controller)
+        action = feedback(self.points)
+        stable = denominators[0] * find_return_difference(self._model_response, action)
+        if not measure_peaks(responses[:1], denominators[:1], action, stable)[0] < np.inf:
+            return failed
+        spectra = np.sum(np.abs(action @ find_sensitivity(responses[0], action) * self.noise) ** 2, axis=2)
+        angles = np.angle(self.points)
+        noise = np.sqrt(np.diff(angles) @ (spectra[1:] + spectra[:-1]) / (2 * np.pi))
+        trial = Trial(tuning, feedback, measure_peaks(responses, denominators, action, stable), noise, np.inf)
+        return trial._replace(cost=self._price_limits(trial) + self._price_goals(trial, np.sqrt(spectra.max())))
 
-    def back_off(self, time: float, slowest: float, may_hasten: bool) -> Trial:
-        """The first robust design from this speed down. Failing that, the quickest that is nearly the most robust.
+    def _price_limits(self, trial: Trial) -> float:
+        """Each limit that is passed has a price of its own, and one more that grows with the excess."""
+        stable = trial.peaks[np.isfinite(trial.peaks)]
+        excesses = (
+            10 * max(ROBUST_SHARE - trial.stable_share, 0),
+            _measure_excess(min(trial.peak, stable.max()), _PEAK_AIM),
+            _measure_excess(trial.noise.max(), _NOISE_AIM),
+        )
+        return _PRICE_OF_A_LIMIT * sum(1 + each for each in excesses if each)
 
-        An unstable plant can need a quicker loop than was aimed at, and gets one if it `may_hasten`.
-        """
-        times = time * _BACK_OFF ** np.arange(max(int(np.log(slowest / time) / np.log(_BACK_OFF)), 0) + 1)
-        quicker = time / _BACK_OFF ** np.arange(1, 9 * may_hasten)
-        trials = []
-        for each in (*times, *quicker[quicker >= _QUICKEST]):
-            trials.append(self.design(each, self.plants))
-            if trials[-1].stable_share >= ROBUST_SHARE and trials[-1].peak <= PEAK_LIMIT:
-                return trials[-1]
-        enough = min(max(each.stable_share for each in trials), ROBUST_SHARE)
-        safest = [each for each in trials if each.stable_share >= enough]
-        return next(each for each in safest if each.peak <= 1.2 * min(other.peak for other in safest))
+    def _price_goals(self, trial: Trial, noise_gain: float) -> float:
+        stable = np.flatnonzero(np.isfinite(trial.peaks))[:_SIMULATED]
+        found = self.simulate(trial, self.plants.select(stable), 512)
+        settling = max(found.measure_settling(), 1)
+        cost = np.log(found.integrate_errors()[1]) + _PRICE * (
+            _measure_excess(trial.peaks[0], _PEAK_GOAL)
+            + _measure_excess(found.list_overshoots().max(), _OVERSHOOT_GOAL)
+            + _measure_excess(noise_gain, _NOISE_GOAL)
+        )
+        if self.settling is None:
+            return cost + _PRICE * _measure_excess(settling, self._settling_goal)
+        # Of the loops that settle in the time asked for, the gentle ones are meant.
+        effort = np.abs(found.inputs[0]).max()
+        return cost + _PRICE_IF_ASKED * abs(np.log(settling / self.settling)) + 2 * np.log(effort)
+
+    def search(self) -> Trial:
+        """The tuning of least cost: each shape's best time roughly, the best two finely, and the best on all plants."""
+
+        @functools.cache
+        def attempt(place: _Place, count: int | None = _TRIED) -> Trial:
+            return self.try_tuning(place.tuning, count)
+
+        def descend(place: _Place, steps: tuple[float, ...], count: int | None = _TRIED) -> _Place:
+            for step in (sign * each for each in steps for sign in (1, -1)):
+                while _QUICKEST <= (following := place.slowed(step)).tuning.time <= self.slowest:
+                    if not attempt(following, count).cost < attempt(place, count).cost - _NEGLIGIBLE:
+                        break
+                    place = following
+            return place
+
+        def back_off(place: _Place, count: int | None = _TRIED) -> _Place:
+            """The best of the ever slower ones up to the first that is robust."""
+            ladder = [place]
+            while not attempt(ladder[-1], count).is_robust and 2 * ladder[-1].tuning.time <= self.slowest:
+                ladder.append(ladder[-1].slowed(1))
+            return min(ladder, key=lambda each: attempt(each, count).cost)
+
+        with np.errstate(all="ignore"):
+            octave, rough = np.floor(np.log2(self._guess_time())), []
+            for shape in _SHAPES:
+                rough.append(descend(back_off(_Place(shape, octave)), _COARSE))
+                rough.sort(key=lambda each: attempt(each).cost)
+                octave = rough[0].octave
+            best = min((descend(each, _FINE) for each in rough[:2]), key=lambda each: attempt(each).cost)
+            if attempt(best, None).cost > attempt(best).cost + _NEGLIGIBLE:
+                best = descend(back_off(best, None) if attempt(best).is_robust else best, _FINE, None)
+            return attempt(best, None)
+
+    def _guess_time(self) -> float:
+        """A time on the quick side of what the dead time and the noise will allow."""
+        loud = np.abs(self.responses[0]).max(axis=(1, 2)) * _NOISE_GOAL > self.noise.max()
+        time = max(self.structure.longest_delay / 8, 1 / np.angle(self.points[loud]).max(initial=1 / self.slowest))
+        return np.clip((self.settling or 0) / 20 + time, 1, self.slowest)
 
 
-def suggest_settling(model: Matrices, delay: int, settles: bool) -> float:
-    """A moderately quick settling time, in samples after the dead time.
-
-    A plant that does not settle has no pace of its own. It gets the loop that crosses over where inputs of the log's
-    size still move the outputs by a fifth of their spread in it.
-    """
-    if not settles:
-        angles = np.geomspace(1e-4, 1, 200)
-        strong = measure_size(respond_at(model, np.exp(1j * angles))) > 0.2
-        return max(5 / angles[strong].max(initial=0.01 * (not strong.any())), 3 * delay)
-    samples = int(min(20 + 8 / (1 - model.radius), 2**17))
-    steps = np.cumsum(np.concatenate([model.D[None], observability(model.A, model.C, samples) @ model.B]), axis=0)
-    sizes, distances = np.linalg.norm(steps, axis=(1, 2)), np.linalg.norm(steps - steps[-1], axis=(1, 2))
-    alone = np.flatnonzero(np.r_[True, distances > 0.05 * max(sizes[-1], sizes.max() / 4)])[-1]
-    return float(_PACE * alone + _DELAY_PACE * delay)
+def _measure_excess(figure: float, goal: float) -> float:
+    return float(np.log(figure / goal)) if figure > goal else 0.0
