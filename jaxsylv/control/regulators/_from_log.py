@@ -14,8 +14,8 @@ from jaxsylv.screening import Screening, mark_faults, screen_records
 from .._exosystem import Exosystem
 from .._forwarding import Settings
 from ._on_estimate import EstimatedRegulator, LogOptions, add_evidence, describe_estimate, describe_fit, prepare_tuner
-from ._on_model import assemble, choose_structure, judge_trial, warn_of_trial
-from ._synthesis import Tuning
+from .tuned._on_model import assemble, choose_structure, judge_trial, warn_of_trial
+from .tuned._synthesis import Tuning
 
 _MOST_LAGGED_STATES = 200
 _PASS_THE_OUTPUT = "If y is an error whose setpoint changed, pass the output itself: no setpoint is needed."

@@ -13,10 +13,10 @@ from jaxsylv.estimation import Estimate, OperatingPoint, refit_estimate
 from jaxsylv.screening import Fault, check_alike, screen_again
 from jaxsylv.systems import Matrices, static_system
 
-from ._on_model import Model, ModelRegulator, assemble, make_tuner, measure_evidence
-from ._pid import PID
-from ._speed import Trial, Tuner
-from ._synthesis import Structure
+from .tuned._on_model import Model, ModelRegulator, assemble, make_tuner, measure_evidence
+from .tuned._pid import PID
+from .tuned._search import Trial, Tuner
+from .tuned._synthesis import Structure
 
 _DRAWS = 200
 # No sensor is taken to be better than this share of its output's spread, so that a clean log gets a finite gain.

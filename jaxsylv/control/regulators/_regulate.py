@@ -116,4 +116,4 @@ def _check_measured(record: Record, measured: Any) -> tuple[int, ...]:
 
 def _needs_estimate(record: Record) -> bool:
     """Only an estimate can use the input before the first row, or a log with missing readings."""
-    return record.input_before is not None or bool(np.isnan(record.y).any())
+    return record.input_before is not None or bool(np.isnan(np.asarray(record.y)).any())

@@ -16,9 +16,9 @@ from jaxsylv.core import name_units, namespace
 from jaxsylv.linalg import AnyArray
 from jaxsylv.systems import Matrices
 
-from ..robustness._plausible import Response, Transform, find_sensitivity, multiply
+from ...robustness._plausible import Response, Transform, find_sensitivity, multiply
 from ._dead_time import approximate_delays, in_series
-from ._speed import Trial, Tuner
+from ._search import Trial, Tuner
 from ._synthesis import Gains, Structure, Tuning, feed_back, weigh_by_gain
 
 # A PLC's block is given at most this much lead for its lag, which is the factor on the disturbance's noise.

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxsylv.systems import Matrices
 
-from ..robustness._plausible import (
+from ...robustness._plausible import (
     Plants,
     Response,
     Transform,

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 from jaxsylv.core import (
     InputError,
     Status,
-    complex_type,
     first_failure,
     is_traced,
     name_units,
@@ -22,14 +21,14 @@ from jaxsylv.core import (
     portable,
     with_jax_arrays,
 )
-from jaxsylv.linalg import Matrix, resolvent, solve
-from jaxsylv.systems import DelayedSystem, Matrices, StateSpace, delayed_system, unchecked_system
+from jaxsylv.linalg import Matrix
+from jaxsylv.systems import DelayedSystem, Matrices, delayed_system, unchecked_system
 
-from .._exosystem import Exosystem
-from .._forwarding import Settings
-from .._results import Regulator
-from ..robustness._margins import Margins, measure_margins
-from ..robustness._plausible import Plants, Transients, find_sensitivity, measure_size, multiply, prepare_response
+from ..._exosystem import Exosystem
+from ..._forwarding import Settings
+from ..._results import Regulator
+from ...robustness._margins import Margins
+from ...robustness._plausible import Plants, Transients, find_sensitivity, measure_size, multiply, prepare_response
 from ._feedforward import (
     Feedforward,
     LeadLag,
@@ -40,19 +39,17 @@ from ._feedforward import (
     respond_blocks,
     respond_to_measured,
 )
+from ._loop import build_closed_loop, measure_loop
 from ._pid import PID, match_pid
-from ._speed import NOISE_LIMIT, Trial, Tuner
+from ._search import NOISE_LIMIT, Trial, Tuner
 from ._synthesis import Gains, Structure, Tuning, build_model, synthesise
 
 # With fewer of the plausible plants stable, there is no design at all.
 LEAST_SHARE = 0.95
-_DRAWS_NEEDED = "This needs a single, concrete design that is ok."
 # A dead time gets up to so many states, but no fewer than the second; together, where they can, up to the third.
 _MOST_PER_DELAY, _LEAST_PER_DELAY, _DELAY_STATES = 8, 3, 32
 # The most samples of dead time that are held exactly, which a bound on all poles takes.
 _LONGEST_LINE = 300
-# Margins follow the phase of a dead time for so many half turns. A loop has long rolled off by then.
-_HALF_TURNS = 256
 
 
 class Model(NamedTuple):
@@ -119,7 +116,7 @@ class ModelRegulator(Regulator):
     overshoot: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
     input_noise: Float[Array, " driven"] | None = eqx.field(default=None, kw_only=True)
     # As a class variable, this is no longer a field of the pytree: with a long dead time it is large.
-    closed_loop: ClassVar[Any] = property(lambda self: self._map(_close_loop, self.plant, self.controller))  # type: ignore[misc]
+    closed_loop: ClassVar[Any] = property(lambda self: self._map(build_closed_loop, self.plant, self.controller))  # type: ignore[misc]
 
     @property
     def measures(self) -> str:
@@ -130,7 +127,7 @@ class ModelRegulator(Regulator):
     def margins(self) -> Margins:
         """The margins on `plant`, with the loop broken at the errors; computed when read."""
         plant = self.plant.rational if isinstance(self.plant, DelayedSystem) else self.plant
-        return self._map(_measure_margins, plant, self.controller, self.structure, self.ok)
+        return self._map(measure_loop, plant, self.controller, self.structure, self.ok)
 
     @property
     def pid(self) -> PID | None:
@@ -201,7 +198,7 @@ class ModelRegulator(Regulator):
 
     def _recall(self) -> tuple[Tuner, Trial]:
         if self.evidence is None or is_traced(self) or np.ndim(self.status) or not self.ok:
-            raise InputError(_DRAWS_NEEDED)
+            raise InputError("This needs a single, concrete design that is ok.")
         return self.evidence.tuner, self.evidence.trial
 
     def _forward(self) -> Any:
@@ -241,7 +238,7 @@ def choose_structure(model: Model, exo: Exosystem, settings: Settings) -> Struct
 def _choose_delay_order(model: Model, settings: Settings) -> int:
     """Only an exact delay line puts all of a loop's poles where `decay` wants them."""
     if settings.decay == 1:
-        shared = _DELAY_STATES // max(np.count_nonzero(model.delay), 1)
+        shared = _DELAY_STATES // max(sum(map(bool, model.delay)), 1)
         return int(np.clip(shared, _LEAST_PER_DELAY, _MOST_PER_DELAY))
     if sum(model.delay) > _LONGEST_LINE:
         raise InputError(
@@ -362,40 +359,3 @@ def warn_of_trial(design: ModelRegulator, trial: Trial, wanted: float | None) ->
             "be too noisy. Dead time, a zero outside the unit circle and the data's noise each limit the speed."
         )
     return warnings
-
-
-@portable
-def _close_loop(plant: StateSpace, controller: StateSpace) -> Matrix:
-    """The state matrix on `[plant's state; controller's]`. Only one of the two has feedthrough around the loop."""
-    plant = plant.expand() if isinstance(plant, DelayedSystem) else plant
-    xp, driven, errors = namespace(plant, controller), len(controller.D), len(plant.D)
-    B, D, on_error, direct = (
-        plant.B[:, :driven],
-        plant.D[:, :driven],
-        controller.B[:, :errors],
-        controller.D[:, :errors],
-    )
-    u = solve(xp.eye(driven, dtype=D.dtype) - direct @ D, xp.hstack([direct @ plant.C, controller.C]))
-    e = xp.pad(plant.C, ((0, 0), (0, controller.order))) + D @ u
-    apart = xp.zeros((plant.order, controller.order), D.dtype)
-    return xp.block([[plant.A, apart], [apart.T, controller.A]]) + xp.vstack([B @ u, on_error @ e])
-
-
-@portable
-def _measure_margins(plant: StateSpace, controller: StateSpace, structure: Structure, ok: Any) -> Margins:
-    """`plant` is without its dead time. Behind a long one, the sweep ends where the loop has long rolled off."""
-    xp, dtype, errors = namespace(plant, controller), plant.A.dtype, len(plant.D)
-    merge = np.eye(structure.driven + structure.measured, structure.driven, dtype=dtype)[list(structure.sources)]
-    stretch = max(structure.longest_delay / _HALF_TURNS, 1)
-
-    def loop(angles: Any) -> Any:
-        # Just outside the circle, since the internal model has poles on it.
-        points = ((1 + 1e3 * np.finfo(dtype).eps) * xp.exp(1j * angles / stretch)).astype(complex_type(dtype))
-        copies = plant.C @ resolvent(plant.A, plant.B, points) + plant.D
-        action = controller.C @ resolvent(controller.A, controller.B[:, :errors], points) + controller.D[:, :errors]
-        return -(copies * points[:, None, None] ** -np.array(structure.delay, dtype)) @ merge @ action
-
-    poles = np.linalg.eigvals(np.nan_to_num(plant.A)) if xp is np and stretch == 1 else ()
-    delay = int(structure.longest_delay / stretch)
-    margins = measure_margins(loop, plant.dt * stretch, delay=delay, poles=poles, stable=ok, dtype=dtype, xp=xp)
-    return dataclasses.replace(margins, units=name_units(plant.dt))

@@ -8,8 +8,8 @@ import numpy as np
 from jaxsylv.core import name_units, with_jax_arrays
 from jaxsylv.systems import Matrices, StateSpace, unchecked_system
 
-from ..robustness._plausible import simulate_loops, winds
-from ._speed import Trial, Tuner
+from ...robustness._plausible import simulate_loops, winds
+from ._search import Trial, Tuner
 
 _FILTER = 10
 # A derivative term has to take this much off the error to be worth having.
