@@ -6,12 +6,14 @@ import numpy as np
 
 from jaxsylv.core import MAX_ORDER, InputError, as_count, as_positive, is_traced, on_host
 from jaxsylv.data import Record, Records
+from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.estimation import Wishes
 from jaxsylv.screening import blows_up, check_delay
 
 from .._forwarding import check_settings
 from .._results import Regulator
 from ..robustness._noise_bound import NoiseBound
+from ..snapshots import design_on_snapshots
 from ._direct import check_problem, examine_record, regulate_directly
 from ._from_log import Request, regulate_from_log
 
@@ -64,6 +66,8 @@ def regulate(
 
     The other arguments are those of `stabilise`.
     """
+    if call := route_snapshots(regulate, locals()):
+        return design_on_snapshots(call)
     records, exo = check_problem(record, S)
     first, asked = records[0], order is not None or delay is not None
     settling_time = None if settling_time is None else as_positive(settling_time, "settling_time")
