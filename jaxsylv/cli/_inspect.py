@@ -10,10 +10,12 @@ import numpy as np
 from jaxsylv import plots
 from jaxsylv.core import NO_DT, DataError, InputError, JaxsylvWarning, name_units
 from jaxsylv.data import Record, as_records, input_spectrum, profile_lags
-from jaxsylv.io import Log, extract_records, open_log, open_logs, parse_numbers
+from jaxsylv.io import Log, extract_records, hold_input, open_log, open_logs, parse_numbers
 from jaxsylv.reduction import Reduction, reduce
 
 from ._session import Session, describe_data, in_options, numbers, order_listing
+
+_MOST_POINTS = 100_000
 
 
 def inspect_log(session: Session) -> None:
@@ -22,7 +24,7 @@ def inspect_log(session: Session) -> None:
     rows: list[tuple[str, str]] = []
     summary: dict[str, Any] = {"tables": []}
     records: list[Record] = []
-    shown: list[tuple[np.ndarray, list[str]]] = []
+    shown: tuple[list[tuple[np.ndarray, list[str]]], float] | None = None
     before = numbers(session.input_before, "--input-before")
     logs = open_logs(session.files, session.inputs, session.outputs, input_before=before, **session.reading_options())
     for log in logs:
@@ -39,13 +41,13 @@ def inspect_log(session: Session) -> None:
             {
                 "source": table.source,
                 "columns": [each.name for each in table.columns],
-                "rows": whole.length,
+                "rows": _count_rows(whole),
                 "dt": log.timing.dt,
                 "dt_source": log.timing.origin,
                 "faults": whole.faults(),
             }
         )
-        shown = shown or [(values[:, None], [log.label(index)]) for index, values in list(columns.items())[:8]]
+        shown = shown or _list_traces(log, columns)
         notes = log.list_warnings()
         if log.roles["inputs"] and (log.roles["outputs"] or log.roles["states"]) and not log.timing.question:
             found, notes = extract_records(log, "bridge" if session.gaps == "error" else session.gaps, before)
@@ -59,7 +61,7 @@ def inspect_log(session: Session) -> None:
         rows.append(("next", f"{needed} to see what the input excites, and a lag and an order."))
 
         def figure() -> Any:
-            return plots.signals(shown, logs[0].timing.dt or NO_DT)
+            return plots.signals(*shown or ())
 
     session.finish(rows, summary, {"overview": figure} if records or shown else {})
 
@@ -80,6 +82,17 @@ def _columns(log: Log, decimal: str | None) -> dict[int, np.ndarray]:
     return columns
 
 
+def _list_traces(log: Log, columns: dict[int, np.ndarray]) -> tuple[list[tuple[np.ndarray, list[str]]], float] | None:
+    """The first few columns to plot, and their step. Those with clocks of their own are held on common steps."""
+    traces, dt, own = dict(list(columns.items())[:8]), log.timing.dt or NO_DT, log.timing.own
+    if own:
+        end = max(np.nanmax(times) for times in own.values())
+        dt = max(dt, end / _MOST_POINTS)
+        samples = np.arange(round(end / dt) + 1)
+        traces = {index: hold_input(own[index] / dt, each, samples) for index, each in traces.items() if index in own}
+    return ([(each[:, None], [log.label(index)]) for index, each in traces.items()], dt) if traces else None
+
+
 def _describe_values(values: np.ndarray) -> str:
     values = values[np.isfinite(values)]
     return f"from {values.min():.6g} to {values.max():.6g}" if np.ptp(values) else f"constant at {values[0]:.6g}"
@@ -88,7 +101,8 @@ def _describe_values(values: np.ndarray) -> str:
 def _describe_other(log: Log, index: int) -> str:
     """What a column is that is no signal."""
     if index in log.timing.used:
-        return "the time" if index == log.timing.column else "about the time"
+        own = "a signal's own time" if log.timing.own or log.aligned else "about the time"
+        return "the time" if index == log.timing.column else own
     try:
         parse_numbers(log.table, index, None)
     except InputError as error:
@@ -96,9 +110,18 @@ def _describe_other(log: Log, index: int) -> str:
     return log.table.columns[index].problem or "empty"
 
 
+def _count_rows(log: Log) -> int:
+    return max(map(len, log.timing.own.values()), default=log.length)
+
+
 def _describe(log: Log, columns: dict[int, np.ndarray]) -> list[tuple[str, str]]:
     table, faults = log.table, log.faults()
-    rows = [("file", f"{table.source}: {log.length:,} rows. {' '.join(table.notes)}")]
+    rows = [
+        (
+            "file",
+            f"{table.source}: {'up to ' if log.timing.own else ''}{_count_rows(log):,} rows. {' '.join(table.notes)}",
+        )
+    ]
     for index, column in enumerate(table.columns[:60]):
         content = _describe_values(columns[index]) if index in columns else _describe_other(log, index)
         role = "".join(f", {name[:-1]}" for name, indices in log.roles.items() if index in indices)
@@ -110,6 +133,8 @@ def _describe(log: Log, columns: dict[int, np.ndarray]) -> list[tuple[str, str]]
         )
     unknown = log.timing.question or "none was found, so time is in samples. Pass --time or --dt."
     rows.append(("dt", f"{log.timing.dt:g} s, from {log.timing.origin}" if log.timing.dt else in_options(unknown)))
+    if log.timing.own:
+        return [*rows, ("clocks", "The signals have their own clocks. Those that you choose are aligned by time.")]
     more = f"; and {len(faults) - 8} more" if len(faults) > 8 else ""
     return [*rows, ("gaps", "; ".join(faults[:8]) + more if faults else "none")]
 

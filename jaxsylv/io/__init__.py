@@ -4,6 +4,7 @@ from ._cells import parse_numbers
 from ._log import Log, open_log, open_logs
 from ._read import extract_records, read_record
 from ._table import plain
+from .clocks._sampling import hold_input
 from .export._c_source import write_c
 from .export._store import FORMAT_VERSION, encode, load, save
 
@@ -12,6 +13,7 @@ __all__ = [
     "Log",
     "encode",
     "extract_records",
+    "hold_input",
     "load",
     "open_log",
     "open_logs",

@@ -8,7 +8,15 @@ import numpy as np
 from jaxsylv.core import InputError
 
 from ._log import Log
-from .clocks._sampling import IRREGULAR, NEIGHBOURS, count_samples, hold, interpolate, measure_move, place_readings
+from .clocks._sampling import (
+    IRREGULAR,
+    NEIGHBOURS,
+    count_samples,
+    hold_input,
+    interpolate,
+    measure_move,
+    place_readings,
+)
 
 # An interruption of up to so many samples is always bridged.
 _BRIEF = 10
@@ -81,7 +89,7 @@ def resample(log: Log) -> Mended:
     samples, values = _list_samples(log, own, _MOST_RESAMPLED), {}
     for index, column in log.values.items():
         if index in log.roles["inputs"]:
-            held = hold(own, column[rows], samples)
+            held = hold_input(own, column[rows], samples)
             values[index] = np.where(np.isnan(held), held[np.isfinite(held)][0], held)
         else:
             values[index] = interpolate(own, column[rows], samples)
@@ -140,7 +148,7 @@ def _find_pauses(positions: np.ndarray, values: np.ndarray) -> list[tuple[int, i
     if not len(known):
         return []
     rows = np.arange(len(values))
-    held, move = hold(rows, values, rows)[known[0] :], measure_move(values)
+    held, move = hold_input(rows, values, rows)[known[0] :], measure_move(values)
 
     @functools.cache
     def stays_put(span: int) -> bool:
@@ -179,7 +187,9 @@ def _fill(log: Log, rows: np.ndarray, positions: np.ndarray) -> tuple[Piece, boo
     positions = positions if counted is None else counted
     samples, values = _list_samples(log, positions, _MOST_BRIDGED), {}
     for index, column in log.values.items():
-        values[index] = (hold if index in log.roles["inputs"] else place_readings)(positions, column[rows], samples)
+        values[index] = (hold_input if index in log.roles["inputs"] else place_readings)(
+            positions, column[rows], samples
+        )
     # Of several inputs, one may be blank on the row at which another resumes.
     start = max(int(np.argmax(np.isfinite(values[index]))) for index in log.roles["inputs"])
     piece = Piece(rows[positions >= start - 0.5], {index: column[start:] for index, column in values.items()})

@@ -207,7 +207,8 @@ def _separate_signals(table: Table, clock: int, values: dict[int, np.ndarray], d
     for index, cells in values.items():
         name = table.columns[index].name or f"column {index + 1}"
         signals.append((dataclasses.replace(table.columns[index], name=name, cells=cells), np.arange(len(cells))))
-    return separate_clocks(table, clock, signals, decimal)
+    note = "Its signals are logged at different moments, so the chosen ones are listed, each with its own time."
+    return dataclasses.replace(separate_clocks(table, clock, signals, decimal), notes=(*table.notes, note))
 
 
 def _align(log: Log, dt: float | None, keep_start: bool) -> Log:

@@ -11,7 +11,7 @@ from jaxsylv.data import Record
 
 from ._gaps import Mended, Piece, bridge, resample, split
 from ._log import Log, open_logs
-from .clocks._sampling import hold
+from .clocks._sampling import hold_input
 
 GAPS = ("bridge", "error", "split", "resample")
 _REMEDY = (
@@ -71,7 +71,7 @@ def _hold_changes(log: Log) -> Log:
         # A noisy input never repeats itself either, but has as many levels as values.
         is_sparse = 2 * len(logged) < len(column) or 2 * len(np.unique(logged)) < len(logged) < len(column)
         if is_sparse and np.all(np.diff(logged) != 0) and not log.aligned:
-            values[index] = hold(rows, column, rows)
+            values[index] = hold_input(rows, column, rows)
             said.append(f"Input {log.label(index)!r} is logged only when it changes, and is held in between.")
     return dataclasses.replace(log, values=values, mended=(*log.mended, *said))
 

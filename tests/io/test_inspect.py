@@ -48,3 +48,18 @@ def test_inspect_shows_the_question_that_stops_the_other_commands(run):
     assert question in run("inspect", "Time", times)
     assert question in run("reduce --inputs u --outputs y", "Time", times, 1)
     assert "pass --dt 0.1." in run("inspect", "time", 100 * K)
+
+
+def test_inspect_lists_the_tags_of_a_long_log_and_copes_with_missing_readings(tmp_path, monkeypatch, rng):
+    monkeypatch.setattr("jaxsylv.cli._session._use_compilation_cache", lambda: None)
+    u = np.repeat(rng.standard_normal(30), 10)
+    y = np.asarray(js.plants.two_modes().simulate(u)).ravel()
+    rows = [f"{k / 2},valve,{u[k]}\n" for k in K[::10]] + [f"{k / 2},level,{y[k]}\n" for k in K if k not in (100, 101)]
+    (tmp_path / "log.csv").write_text("time,tag,value\n" + "".join(rows))
+    for options, words in (
+        ([], ["column 1 valve", "column 2 level", "up to 298 rows", "own clocks"]),
+        (["--inputs", "valve", "--outputs", "level"], ["2 of 300 readings are left missing", "suggested"]),
+    ):
+        arguments = ["inspect", str(tmp_path / "log.csv"), *options, "--out", str(tmp_path / "out"), "--force"]
+        output = " ".join(CliRunner().invoke(app, arguments, catch_exceptions=False).output.split())
+        assert all(each in output for each in [*words, "overview.png"]), output

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsylv.core import InputError
 
 from ._clock import find_usual_step, judge
-from ._sampling import IRREGULAR, NEIGHBOURS, find_moves, hold, place_readings
+from ._sampling import IRREGULAR, NEIGHBOURS, find_moves, hold_input, place_readings
 
 # Fewer values than this show no beat.
 _FEWEST = 6
@@ -103,7 +103,7 @@ def _list_samples(source: str, channels: Sequence[Channel], positions: Sequence[
 def _sample(channel: Channel, positions: np.ndarray, samples: np.ndarray, dt: float) -> np.ndarray:
     if not channel.is_input:
         return place_readings(positions, channel.values, samples)
-    held = hold(positions, channel.values, samples)
+    held = hold_input(positions, channel.values, samples)
     if channel.beat:  # An input that misses its beat is not known, whereas one that is logged on each change is.
         last, beat = np.searchsorted(positions, samples + 0.5) - 1, channel.beat / dt
         is_followed = np.diff(positions, append=np.inf)[last] < NEIGHBOURS * beat

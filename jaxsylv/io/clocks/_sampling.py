@@ -12,13 +12,13 @@ _DRIFT = 0.02
 
 def _keep_known(positions: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The finite values, and of several at one position the last."""
-    known = np.isfinite(values)
-    positions, values = positions[known], values[known]
+    rows = np.flatnonzero(np.isfinite(values[: len(positions)]) & np.isfinite(positions[: len(values)]))
+    positions, values = positions[rows], values[rows]
     last = np.diff(positions, append=np.inf) > 0
     return positions[last], values[last]
 
 
-def hold(positions: np.ndarray, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+def hold_input(positions: np.ndarray, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """An input at the `samples`. Each value holds from the sample nearest to it; before the first there is NaN."""
     positions, values = _keep_known(positions, values)
     return np.insert(values, 0, np.nan)[np.searchsorted(positions, samples + 0.5)]
