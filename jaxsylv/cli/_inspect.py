@@ -16,6 +16,7 @@ from jaxsylv.reduction import Reduction, reduce
 from ._session import Session, describe_data, in_options, numbers, order_listing
 
 _MOST_POINTS = 100_000
+_MOST_STRETCHES = 10
 
 
 def inspect_log(session: Session) -> None:
@@ -152,9 +153,9 @@ def _analyse(records: list[Record], rows: list[tuple[str, str]], summary: dict[s
                 f"{name}: {words} {unit}, of 0 to {np.pi / first.dt:.3g}" if bands else f"{name}: none, it is constant",
             )
         )
-    if first.y is not None:
+    if first.y is not None and (whole := _find_whole_stretches(records)):
         with contextlib.suppress(DataError):
-            profile = profile_lags(records)
+            profile = profile_lags(whole)
     try:
         result = reduce(records)
     except DataError as error:
@@ -162,6 +163,18 @@ def _analyse(records: list[Record], rows: list[tuple[str, str]], summary: dict[s
     else:
         _suggest(result, profile, rows, summary)
     return lambda: plots.overview(records, spectrum, profile)
+
+
+def _find_whole_stretches(records: list[Record]) -> list[Record]:
+    """The longest stretches with no missing reading, since the search for a lag needs every one."""
+    stretches = []
+    for record in records:
+        edges = np.flatnonzero(np.diff(np.r_[False, np.isfinite(np.asarray(record.y)).all(axis=1), False])).reshape(
+            -1, 2
+        )
+        longest = sorted(edges.tolist(), key=lambda pair: pair[0] - pair[1])[:_MOST_STRETCHES]
+        stretches += [record.window(start, stop) for start, stop in longest if stop - start >= min(20, record.samples)]
+    return stretches
 
 
 def _suggest(result: Reduction, profile: Any, rows: list[tuple[str, str]], summary: dict[str, Any]) -> None:

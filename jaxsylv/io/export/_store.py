@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import NO_DT, InputError, PathLike, atomic_write, name_units
+from jaxsylv.data.snapshots import pack_basis, unpack_basis
 from jaxsylv.systems import SIGN_CONVENTION, DelayedSystem, Deployment, StateSpace, channel_names, deploy, find_system
 
 from .._guards import check_size, reading
@@ -19,7 +20,7 @@ from ._c_source import write_c
 
 # That of `summary.json`, of a study's samples, and of every system that the first release reads rightly.
 FORMAT_VERSION = 1
-# That of a continuous system, and of one whose dead time is held only as a number.
+# That of a continuous system, of one with a basis, and of one whose dead time is held only as a number.
 _NEWEST_VERSION = 2
 # Up to this order, `A`, `B`, `C` and `D` are written with their delay lines too, ready for MATLAB's `ss`.
 _MOST_STATES = 1200
@@ -29,7 +30,9 @@ _RATIONAL = "rational_"
 def encode(result: Any, suffix: str) -> bytes:
     """The content of an `.npz` or `.mat` file, for a `StateSpace` or a result that holds one."""
     system = find_system(result)
-    arrays = _list_arrays(system) | _annotate(result)
+    arrays = _list_arrays(system) | _annotate(result) | pack_basis(result)
+    is_first_format = system.dt and "A" in arrays and "basis" not in arrays
+    arrays["format_version"] = np.int64(FORMAT_VERSION if is_first_format else _NEWEST_VERSION)
     names = {"input_names": system.input_names, "output_names": system.output_names}
     if measured := getattr(result, "measured", ()):
         names["measured_names"] = measured
@@ -44,7 +47,7 @@ def encode(result: Any, suffix: str) -> bytes:
 
 
 def _list_arrays(system: StateSpace) -> dict[str, Any]:
-    """All that `load` needs but the names."""
+    """All that `load` needs but the names and a basis."""
     arrays: dict[str, Any] = {"dt": np.float64(system.dt), "time_unit": np.array(name_units(system.dt).time)}
     if isinstance(system, DelayedSystem):
         arrays |= _list_matrices(system.rational, _RATIONAL)
@@ -53,7 +56,7 @@ def _list_arrays(system: StateSpace) -> dict[str, Any]:
     else:
         arrays |= _list_matrices(system)
         arrays |= {} if system.dead_time is None else {"dead_time": np.asarray(system.dead_time)}
-    return arrays | {"format_version": np.int64(FORMAT_VERSION if system.dt and "A" in arrays else _NEWEST_VERSION)}
+    return arrays
 
 
 def _list_matrices(system: StateSpace, prefix: str = "") -> dict[str, np.ndarray]:
@@ -84,7 +87,7 @@ def save(path: PathLike, system: Any, *, overwrite: bool = False, limits: Any = 
 
     The path's ending says how: `.npz`; `.mat`, for MATLAB's `load model.mat; sys = ss(A, B, C, D, dt)`; or `.c`, for
     C99 source with an init and a step function. A regulator's input is `e = output − setpoint`, and state feedback is
-    `u = gain @ x`; each file says so.
+    `u = gain @ x`; each file says so. A result from snapshots keeps its basis, unless its model is saved alone.
 
     Args:
         system: For C, it may also be what `deploy` returns.
@@ -123,7 +126,7 @@ def load(path: PathLike) -> StateSpace:
         check_size(plain(path), path.stat().st_size)
         stored: dict[str, Any] = classic_variables(path) if path.suffix.lower() == ".mat" else npz_arrays(path)
         _check_format(plain(path), stored)
-        return _rebuild(stored)
+        return unpack_basis(_rebuild(stored), stored)
 
 
 def _check_format(source: str, stored: dict[str, Any]) -> None:
