@@ -103,3 +103,9 @@ def test_a_damaged_dead_time_is_refused(tmp_path):
     np.savez(tmp_path / "bad.npz", **dict(np.load(FIXTURES / "delayed-2.npz")) | {"sources": [0, 0, 7]})
     with pytest.raises(js.InputError, match="delay and sources do not fit"):
         js.load(tmp_path / "bad.npz")
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_a_stored_basis_of_format_2_opens_whole(suffix):
+    model = js.load(FIXTURES / f"basis-2{suffix}")
+    assert model.lift([2.0]).tolist() == [[3, 5], [7, 9]] and (model.A.item(), model.dt) == (0.5, 0.1)
