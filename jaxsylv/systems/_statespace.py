@@ -230,7 +230,10 @@ class StateSpace(eqx.Module):
 
     def __repr__(self) -> str:
         batch = f", batch={self.A.shape[:-2]}" if self.A.ndim > 2 else ""
-        signals = f"inputs={list(self.input_names)}, outputs={list(self.output_names)}"
+        inputs = (
+            self.input_names if len(self.input_names) <= 100 else (*self.input_names[:2], "…", self.input_names[-1])
+        )
+        signals = f"inputs={list(inputs)}, outputs={list(self.output_names)}"
         clock = f"dt={self.dt:g}" if self.dt else "continuous"
         if self.dead_time is not None and not is_traced(self.dead_time) and not batch:
             clock += f", dead_time={float(self.dead_time):g}"
