@@ -1,7 +1,7 @@
 """A model and its covariance from a measured frequency response."""
 
 from ._estimate import ResponseEstimate, draw_responses, refit_response
-from ._identify import Identified, check_alike, crop_band, identify_response
+from ._identify import Identified, check_alike, crop_band, identify_response, take_arguments
 from ._intervals import measure_response_intervals
 from ._samples import Samples, energy
 
@@ -16,4 +16,5 @@ __all__ = [
     "identify_response",
     "measure_response_intervals",
     "refit_response",
+    "take_arguments",
 ]

@@ -1,5 +1,7 @@
 """From a measured response to an estimate: check what is asked, choose the model, and say what is doubtful."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +28,16 @@ class Identified(NamedTuple):
     data: FrequencyResponse
     order_errors: np.ndarray | None
     warnings: tuple[str, ...]
+
+
+def take_arguments(function: Callable[..., Any], given: dict[str, Any], wanted: str) -> dict[str, Any]:
+    """The `wanted` ones of a public function's arguments. Any other is for time logs, and refused if it was given."""
+    for name, parameter in inspect.signature(function).parameters.items():
+        value = given[name]
+        is_default = value is parameter.default or (isinstance(value, str | int) and value == parameter.default)
+        if not is_default and name not in (*wanted.split(), "progress", "screen"):
+            raise InputError(f"{name} applies to time logs, and not to a frequency response. Leave {name} out.")
+    return {name: given[name] for name in wanted.split()}
 
 
 def crop_band(data: FrequencyResponse, band: Any) -> tuple[FrequencyResponse, np.ndarray]:

@@ -1,7 +1,7 @@
 """Models of measured frequency responses: fitted, or through chosen samples."""
 
 from ._interpolate import as_response_points
-from ._reduce import reduce_response, refuse_for_responses
+from ._reduce import reduce_response
 from ._result import ResponseReduction, is_settling
 from ._summary import in_hertz, summarise_response
 
@@ -11,6 +11,5 @@ __all__ = [
     "in_hertz",
     "is_settling",
     "reduce_response",
-    "refuse_for_responses",
     "summarise_response",
 ]

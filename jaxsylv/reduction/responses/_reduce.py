@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsylv.core import InputError, Status, deliver, is_traced, one_thread, replace
 from jaxsylv.data import as_response
-from jaxsylv.estimation.responses import crop_band, identify_response
+from jaxsylv.estimation.responses import crop_band, identify_response, take_arguments
 
 from ._interpolate import select_samples
 from ._result import ResponseReduction, assemble
@@ -18,19 +18,13 @@ _POOR_POINTS = 10
 _NEARLY_PASSIVE = 1.02
 
 
-def refuse_for_responses(**arguments: Any) -> None:
-    """Raise if any argument that only a time log can use was given."""
-    for name, value in arguments.items():
-        if value is not None:
-            raise InputError(f"{name} applies to time logs, and not to a frequency response. Leave {name} out.")
-
-
-def reduce_response(
-    data: Any, points: Any, order: int | None, directions: Any, throw: bool, for_logs: dict[str, Any], **choices: Any
-) -> Any:
-    """See `reduce`. The `choices` are those of `identify_response`."""
-    data, selection = as_response(data), None
-    refuse_for_responses(**for_logs)
+def reduce_response(function: Any, arguments: dict[str, Any]) -> Any:
+    """See `reduce`, which is the `function` that was called with these arguments."""
+    choices = take_arguments(
+        function, arguments, "record points order directions throw delay feedthrough stable relative band"
+    )
+    points, order, directions, throw = (choices.pop(name) for name in ("points", "order", "directions", "throw"))
+    data, selection = as_response(choices.pop("record")), None
     if points is None and directions is not None:
         raise InputError("directions applies to given points only. Leave directions out.")
     if points is not None and order is not None:
