@@ -62,7 +62,7 @@ class Part(NamedTuple):
 
 def _heading(column: Column) -> str:
     """The name and unit, with the words of `magDB` or `ReS11` apart."""
-    return re.sub(r"(?<=[a-z]{2})(?=[A-Z]|dB)(?!(?<=d)B)", " ", f"{column.name} {column.unit}".strip(" !;"))
+    return re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z]|dB)(?!(?<=d)B)", " ", f"{column.name} {column.unit}".strip(" !;"))
 
 
 def find_frequency(table: Table) -> int | None:
