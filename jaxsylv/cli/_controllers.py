@@ -35,6 +35,7 @@ class Export:
     limits: str | None = None
     bias: str | None = None
     origin: str | None = None
+    valid: str | None = None
 
     @classmethod
     def take(cls, options: dict[str, Any]) -> "Export":
@@ -43,18 +44,23 @@ class Export:
 
     def deploy(self, design: Any) -> Deployment:
         """The design with its limits and operating point."""
-        limits = numbers(self.limits, "--limits")
-        if limits is not None and len(limits) % 2:
-            raise InputError(f"--limits takes LOW,HIGH, for all inputs or for each in turn, not {self.limits!r}.")
-        pairs = None if limits is None else (limits[::2], limits[1::2])
-        return deploy(design, pairs, bias=numbers(self.bias, "--bias"), origin=numbers(self.origin, "--origin"))
+        limits, valid = _parse_ranges(self.limits, "--limits"), _parse_ranges(self.valid, "--valid")
+        bias, origin = numbers(self.bias, "--bias"), numbers(self.origin, "--origin")
+        return deploy(design, limits, bias=bias, origin=origin, valid=valid)
 
     def encode(self, stem: str, design: Any, deployed: Deployment) -> dict[str, bytes]:
         """The files by name. Any option that only the C source holds asks for it."""
         files = {stem + suffix: encode(design, suffix) for suffix in (".npz", ".mat")[: 1 + self.mat]}
-        if self.c or self.c_type or self.limits or self.bias or self.origin:
+        if self.c or self.c_type or self.limits or self.bias or self.origin or self.valid:
             files[f"{stem}.c"] = write_c(deployed, stem, self.c_type or "double")
         return files
+
+
+def _parse_ranges(text: str | None, option: str) -> Any:
+    ends = numbers(text, option)
+    if ends is not None and len(ends) % 2:
+        raise InputError(f"{option} takes LOW,HIGH, for all channels or for each in turn, not {text!r}.")
+    return None if ends is None else (ends[::2], ends[1::2])
 
 
 def describe_loop(design: Any, deployed: Deployment) -> tuple[list[tuple[str, str]], dict[str, Any]]:

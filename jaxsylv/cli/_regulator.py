@@ -103,5 +103,5 @@ def _plot_reference(design: Any, deployed: Deployment, S: np.ndarray) -> Any:
         np.column_stack([reference[:, 0], y]),
         ("reference", *(f"output of {name}" for name in plant.output_names)),
     )
-    groups = [outputs, (np.asarray(y) - reference, plant.output_names), (u, plant.input_names)]
+    groups = [outputs, (np.asarray(y) - reference, plant.output_names), (u, design.controller.output_names)]
     return plots.signals(groups, plant.dt, title="Predicted closed loop, following a reference")

@@ -53,8 +53,8 @@ class Feedforward(NamedTuple):
     def __str__(self) -> str:
         unit = name_units(self.dt).time
         blocks = "; ".join(
-            f"to {each.input}, gain {each.gain:.4g}, lead {each.lead:.3g} {unit}, lag {each.lag:.3g} {unit} and delay "
-            f"{each.delay:.3g} {unit}"
+            f"to {each.input}, gain {each.gain:.4g}, lead {each.lead:.4g} {unit}, lag {each.lag:.4g} {unit} and delay "
+            f"{each.delay:.4g} {unit}"
             for each in self.blocks
         )
         late = " The inputs act too late or too slowly to cancel the rest." * (self.remaining > 0.25)
@@ -139,15 +139,14 @@ def respond_blocks(blocks: np.ndarray, points: np.ndarray) -> np.ndarray:
     return gain * (1 + lead * (1 - 1 / z)) / (1 + lag * (1 - 1 / z)) * z**-delay
 
 
-def fit_blocks(tuner: Tuner, trial: Trial, forward: Response) -> np.ndarray:
+def fit_blocks(tuner: Tuner, trial: Trial) -> np.ndarray:
     """`(4, driven inputs, disturbances)`: the blocks that leave the least squared error after a step in `w`."""
     assert trial.feedback is not None
     points, driven = tuner.points, tuner.structure.driven
     of_u, of_w = np.split(tuner.all_plants.first(1).respond(points)[0], [driven], axis=-1)
     weights = np.sqrt(np.gradient(np.angle(points))) / np.abs(points - 1)
     weighted = weights[:, None, None] * find_sensitivity(of_u, trial.feedback(points))
-    # F(1), since H(1) = 0 hides the pole of K. An integrator in the plant leaves the same ratio of slopes.
-    gains = -(np.linalg.pinv(of_u[0]) @ of_w[0]).real if driven == len(of_u[0]) else forward(points[:1])[0].real
+    gains = -(np.linalg.pinv(of_u[0]) @ of_w[0]).real  # At the lowest frequency, so also for integrators.
     scale = float(trial.tuning.time) + max(tuner.structure.delay)
 
     def fit(gain: np.ndarray, effect: np.ndarray) -> np.ndarray:
@@ -162,6 +161,7 @@ def fit_blocks(tuner: Tuner, trial: Trial, forward: Response) -> np.ndarray:
         bounds = 0, np.repeat([_MOST_LEAD, np.inf, np.inf], driven)
         starts = (0.5, 3, 0.01), (0.5, 1, 0.8), (2, 0.5, 0.01)
         fits = (scipy.optimize.least_squares(errors, np.repeat(each, driven), bounds=bounds) for each in starts)
-        return unpack(min(fits, key=lambda each: each.cost).x)
+        gain, *times = unpack(min(fits, key=lambda each: each.cost).x)
+        return np.array([gain, *np.round(times, 1)])
 
     return np.stack([fit(gains[:, each], of_w[..., [each]]) for each in range(of_w.shape[-1])], axis=-1)

@@ -100,7 +100,6 @@ class ModelRegulator(Regulator):
         overshoot: Of that step, in per cent.
         input_noise: For each driven input, the standard deviation that the sensors' noise gives it.
         anti_windup: The gain that `deploy` uses under limits.
-        measured: The names of the inputs that are fed forward.
     """
 
     anti_windup: Matrix = eqx.field(repr=False)
@@ -108,7 +107,6 @@ class ModelRegulator(Regulator):
     tuning: Tuning = eqx.field(repr=False)
     gains: Gains = eqx.field(repr=False)
     units: tuple[Array, Array] = eqx.field(repr=False)
-    measured: tuple[str, ...] = eqx.field(static=True)
     evidence: Evidence | None = eqx.field(static=True, repr=False, default=None, kw_only=True)
     stable_share: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
     robust_peak: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
@@ -145,7 +143,7 @@ class ModelRegulator(Regulator):
             return ()
         (tuner, trial), dt = self._recall(), self.plant.dt
         with one_thread():
-            blocks = fit_blocks(tuner, trial, self._forward())
+            blocks = fit_blocks(tuner, trial)
             own = measure_remaining(tuner, trial, self._forward())
             simpler = measure_remaining(tuner, trial, lambda points: respond_blocks(blocks, points))
         of_u, of_w = np.split(np.asarray(self.units[0]), [tuner.structure.driven])
