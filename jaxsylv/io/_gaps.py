@@ -264,6 +264,8 @@ def _say_unseen_moves(log: Log, positions: np.ndarray, pieces: list[Piece]) -> l
             known = piece.rows[np.isfinite(log.values[index][piece.rows])]
             spans = np.diff(positions[known])
             unseen = (spans > NEIGHBOURS * _find_spacing(spans)) & _is_move(log.values[index], known[:-1], known[1:])
+            if log.aligned:  # A change that has a row to itself was logged at its own moment.
+                unseen &= np.isfinite([log.values[each][known[1:]] for each in log.roles["outputs"]]).any(axis=0)
             moves += [(spans[each], index, known[each], known[each + 1]) for each in np.flatnonzero(unseen)]
     if not moves:
         return _say_lost_moves(log, pieces)

@@ -182,6 +182,17 @@ def test_an_input_that_is_first_logged_at_its_only_move():
         read(frame, "TIC1.OP", "TIC2.PV")
 
 
+@pytest.mark.parametrize(
+    "moves", [{20 * k: k % 2 for k in range(8)}, {-50_000: 7, -9000: 20, 37: 35}, {0: 20, 105: 35}], ids=str
+)
+def test_evenly_spaced_old_or_lonely_moves_are_held_and_not_doubted(moves):
+    frame = events(moves=moves).drop(range(100, 110)).assign(Timestamp=lambda frame: stamp(frame.Timestamp))
+    record, said = read(frame, "TIC1.OP", "TIC1.PV")
+    held = [moves[max(each for each in moves if each <= k)] for k in K]
+    check(record, held, np.where(K // 10 == 10, np.nan, Y), 10)
+    assert "uncertain" not in said and "at rest" not in said
+
+
 def test_home_automation_logs_everything_on_change(tmp_path):
     heater = (K >= 60) & (K < 140)
     room = np.round(scipy.signal.lfilter([0, 0.3], [1, -0.95], heater), 1)

@@ -13,6 +13,7 @@ from ._sampling import IRREGULAR, NEIGHBOURS, find_moves, hold_input, place_read
 
 # Fewer values than this show no beat.
 _FEWEST = 6
+_FEW_LEVELS = 20
 # The ends at which some output is not logged are cut off, if that loses less than this share of the readings and moves.
 _SPARE = 0.1
 _MOST_SAMPLES = 20_000_000
@@ -30,6 +31,10 @@ class Channel:
     @functools.cached_property
     def beat(self) -> float | None:
         """The sample time, if it has one; `None` if it is logged at no fixed moments, as on each change."""
+        # The moves of a planned test are evenly spaced too, but never repeat a value, and are few or of few levels.
+        levels = len(np.unique(self.values))
+        if self.is_input and np.all(np.diff(self.values)) and levels <= max(_FEW_LEVELS, len(self.values) / 100):
+            return None
         clock = judge(self.times)
         steady = len(self.times) >= _FEWEST and len(clock.faults) < IRREGULAR * len(self.times) and clock.dt > 0
         return clock.dt if steady else None
@@ -52,6 +57,8 @@ class Alignment:
 
 def align(source: str, channels: Sequence[Channel], dt: float | None, keep_start: bool) -> Alignment:
     """The channels at the finest rate among them, or at `dt`. With `keep_start`, no early rows are cut off."""
+    if all(each.is_input for each in channels):
+        raise InputError(f"{source}: say which signals are the outputs, too.")
     origin = min(each.times[0] for each in channels)
     listed = "; ".join(each.describe(origin) for each in channels[:6])
     dt, phase = _choose_grid(channels, dt)
@@ -88,7 +95,7 @@ def _list_samples(source: str, channels: Sequence[Channel], positions: Sequence[
     shows_pauses = any(each.beat for each in channels)
     starts, counts = [], []
     for channel, own in zip(channels, positions, strict=True):
-        nearest = np.ceil(own - 0.5).astype(np.int64)
+        nearest = np.floor(own + 0.5).astype(np.int64)
         reach = NEIGHBOURS * channel.beat / dt if channel.beat else 0 if shows_pauses or channel.is_input else np.inf
         starts.append(nearest)
         counts.append(np.r_[np.where(np.diff(own) < reach, np.diff(nearest), 1), 1])
@@ -97,7 +104,12 @@ def _list_samples(source: str, channels: Sequence[Channel], positions: Sequence[
             f"{source}: on steps of {dt:.6g} s, the signals would take {most:,} samples. Pass a longer dt."
         )
     start, count = np.concatenate(starts), np.concatenate(counts)
-    return np.unique(np.repeat(start - (np.cumsum(count) - count), count) + np.arange(count.sum()))
+    samples = np.unique(np.repeat(start - (np.cumsum(count) - count), count) + np.arange(count.sum()))
+    # A historian gives an input's last change however long ago it was. That sets its value, and is no part of the test.
+    read = np.concatenate(
+        [own[[0, -1]] for channel, own in zip(channels, positions, strict=True) if not channel.is_input]
+    )
+    return samples[samples >= read.min() - np.ptp(read) - 1]
 
 
 def _sample(channel: Channel, positions: np.ndarray, samples: np.ndarray, dt: float) -> np.ndarray:
