@@ -10,13 +10,13 @@ import scipy.fft
 from jaxsylv.core import MAX_ORDER, Status, as_count, one_thread, replace
 from jaxsylv.data.snapshots import Basis, Compression, SnapshotCall, check_room
 from jaxsylv.sylvester import Moments, Settings, pose_regression
-from jaxsylv.systems import Matrices, StateSpace, channel_names, unchecked_system
+from jaxsylv.systems import Matrices, StateSpace, channel_names, h2_distance, unchecked_system
 
-from .._balanced import BalancedResponse, instability_warning
+from .._balanced import BalancedResponse, comparable, instability_warning
 from .._clean import _optimal_model, _propose_order
 from .._report import compare_with_data
 from .._response import coverage_warnings, fit_response, fit_warnings
-from ..points._fixed_point import best_interpolant
+from ..points._fixed_point import best_interpolant, interpolant
 from ._held_out import HeldOut, judge_held_out
 from ._plant import Plant, Reduced, identify_plant, with_orthonormal_basis
 from ._result import SnapshotReduction
@@ -24,7 +24,9 @@ from ._result import SnapshotReduction
 # With any of these arguments, the model is that of `reduce` on the small record.
 _FOR_RECORDS = ("points", "delay", "dc_gain", "lag", "gain", "poles", "left_points", "decay", "directions", "like")
 # The iteration for the best points gains a few percent, and most of that in its first steps.
-_STEPS, _STEPS_OF_TWIN = 8, 2
+_STEPS, _STEPS_OF_TWIN = 4, 1
+# A Hankel value this far under the first that the model drops does not move the points.
+_NEGLIGIBLE = 1e-2
 _UNDECIDED = (
     "The run grows, but is too short to tell whether the simulation is unstable. The model is stable; pass "
     "stable=False to allow an unstable one."
@@ -63,14 +65,13 @@ def _reduce_by_order(call: SnapshotCall, data: Compression, order: int | None) -
         return _lifted(plant, _interpolate(twin, len(model.A), _STEPS_OF_TWIN))
 
     plant = identify(data)
-    whole = plant.balance()
-    if plant.dither < 1e-7 or not len(whole.system.A):
+    reference = plant.balance((comparable(plant.weights[0], np), comparable(plant.weights[1], np)))
+    if plant.dither < 1e-7 or not len(reference.system.A):
         return _report_failure(call, data, order or 1, Status.NOT_EXCITED)
-    chosen, order_errors = (order, None) if order else _propose_order(whole.weighted)
-    if data.output_names:
-        model, reference = _optimal_model(whole, chosen)
-    else:
-        model, reference = _interpolate(whole, chosen, _STEPS), whole
+    chosen, order_errors = (order, None) if order else _propose_order(plant.balance().weighted)
+    model = _interpolate(reference, chosen, _STEPS)
+    if data.output_names and _may_neglect_a_channel(plant, reference, model):
+        model, reference = _optimal_model(plant.balance(), chosen)
 
     warnings = []
     if plant.found_radius:
@@ -85,7 +86,19 @@ def _reduce_by_order(call: SnapshotCall, data: Compression, order: int | None) -
 
 
 def _interpolate(reference: BalancedResponse, order: int, steps: int) -> Matrices:
-    return reference.restore(best_interpolant(reference.weighted, order, steps)[0])
+    """The best points are sought on the states that could move them, and the model then interpolates all."""
+    target, values = reference.weighted, reference.hankel_values
+    if order >= len(target.A):
+        return reference.system
+    strong = target.leading(int(np.sum(values > _NEGLIGIBLE * values[order])))
+    return reference.restore(interpolant(target, best_interpolant(strong, order, steps)[0]))
+
+
+def _may_neglect_a_channel(plant: Plant, reference: BalancedResponse, model: Matrices) -> bool:
+    """Whether the error, which is measured in the user's units, could be over 5% of the smallest channel."""
+    ratios = [own / used for own, used in zip(plant.weights, reference.weights, strict=True)]
+    spread = max(each.max() / each.min() for each in ratios)
+    return spread > 1.5 and spread * h2_distance(reference.weighted, reference.weigh(model)) > 0.05
 
 
 def _lifted(plant: Plant, model: Matrices) -> Reduced:
