@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .core import JaxsylvError as JaxsylvError
     from .core import JaxsylvWarning as JaxsylvWarning
     from .core import Status as Status
+    from .data import FrequencyResponse as FrequencyResponse
     from .data import Record as Record
     from .data.snapshots import Snapshots as Snapshots
     from .estimation import fit_score as fit_score
@@ -51,7 +52,7 @@ __version__ = "0.2.0"
 _EXPORTS = {
     "core": ("DataError", "DesignError", "InputError", "JaxsylvError", "JaxsylvWarning", "Status"),
     "systems": ("StateSpace", "close_loop", "deploy", "h2_error"),
-    "data": ("Record",),
+    "data": ("FrequencyResponse", "Record"),
     "data.snapshots": ("Snapshots",),
     "sylvester": ("moments", "points_from_frequencies", "solve_sylvester"),
     "estimation": ("fit_score",),

@@ -195,10 +195,16 @@ def regulate(
     ramp: Ramp = False,
     hz: Hertz = False,
     settling_time: Annotated[
-        float | None, Option(help="How soon to follow a setpoint step to 5%. By default, sooner than the plant does.")
+        float | None, Option(help="How soon to follow a setpoint step to 5%. By default, as soon as is robust.")
     ] = None,
     order: Annotated[int | None, Option(help="The order of the model to design on. Proposed by default.")] = None,
     delay: Delay = None,
+    measured: Annotated[
+        Text,
+        Option(
+            help="Inputs that are logged but cannot be moved, by name or number among --inputs. They are fed forward."
+        ),
+    ] = None,
     feedthrough: Feedthrough = None,
     screen: Screen = True,
     decay: Decay = None,
