@@ -3,6 +3,7 @@
 from ._cells import parse_numbers
 from ._log import Log, open_log, open_logs
 from ._read import extract_records, read_record
+from ._responses import holds_response, read_response
 from ._table import plain
 from .clocks._sampling import hold_input
 from .export._c_source import write_c
@@ -14,12 +15,14 @@ __all__ = [
     "encode",
     "extract_records",
     "hold_input",
+    "holds_response",
     "load",
     "open_log",
     "open_logs",
     "parse_numbers",
     "plain",
     "read_record",
+    "read_response",
     "save",
     "write_c",
 ]

@@ -55,7 +55,7 @@ def read_parquet(path: Path) -> Table:
         return read_frame(plain(path), parquet.ParquetFile(file).read(use_threads=False).to_pandas(use_threads=False))
 
 
-def read_response(response: Any) -> list[Table]:
+def read_time_response(response: Any) -> list[Table]:
     """A table for each trace of a python-control time response."""
     parts = {
         "inputs": (response.u, response.input_labels),

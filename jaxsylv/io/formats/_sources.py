@@ -12,7 +12,7 @@ from jaxsylv.core import InputError
 
 from .._guards import check_size, reading
 from .._table import Table, plain
-from ._frames import read_frame, read_parquet, read_response
+from ._frames import read_frame, read_parquet, read_time_response
 from ._matlab import is_matlab, matlab_variables
 from ._tdms import read_tdms
 from ._text import read_text
@@ -28,7 +28,7 @@ def read_tables(source: Any, encoding: str | None, sheet: str | int | None, name
     if hasattr(source, "iloc") and hasattr(source, "columns"):
         return [read_frame("The DataFrame", source)]
     if all(hasattr(source, name) for name in ("t", "y", "u", "output_labels")):
-        return read_response(source)
+        return read_time_response(source)
     if isinstance(source, Mapping):
         return read_variables("The mapping", source)
     raise InputError(

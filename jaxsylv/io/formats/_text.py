@@ -16,7 +16,7 @@ from ._grid import build_table, take_sample
 from ._labview import read_lvm
 from ._serial import has_named_fields, read_named_fields
 
-_COMMENT = re.compile(r"\s*(?:#(?!n/a|value!|div/0!|num!|ref!)|%|//)+", re.I)
+_COMMENT = re.compile(r"\s*(?:#(?!n/a|value!|div/0!|num!|ref!)|%|!|//)+", re.I)
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\d{1,4}[-/.]\d\d[-/.]\d{1,4} \d+:\S+|[^ \t]+(?: [(\[][^)\]]*[)\]](?![^ \t]))?)')
 _LINE_STAMP = re.compile(r"\s*(?:\[([\d:.,T /-]+:[\d.,]+)\]|([\d:.]+:[\d.]+) ->) ?")
 _NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
