@@ -62,7 +62,14 @@ def now():
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
 def released(request):
-    return json.loads(request.param.read_text("utf-8"))
+    pinned = json.loads(request.param.read_text("utf-8"))
+    # The one default that has changed: a log with gaps was refused, and is now bridged. Any other reads as before.
+    for argument in pinned["functions"]["read_record"]:
+        if argument[0] == "gaps":
+            argument[2] = "'bridge'"
+    for flags in pinned["flags"].values():
+        flags["--gaps"] = "'bridge'"
+    return pinned
 
 
 def test_names_and_statuses_stay(released, now):

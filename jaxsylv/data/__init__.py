@@ -14,7 +14,7 @@ from ._lag import (
     profile_lags,
 )
 from ._layout import FREE_GROWTH, Layout, before_blow_up, growth_floor
-from ._record import Record, Records, as_records, as_signal, find_missing
+from ._record import Record, Records, as_records, as_signal, find_inputs, find_missing
 from ._regress import at_rounding_level, regress, rounding_level
 from ._screened import find_good, find_runs, find_valid, leave_out, mark_intact
 from ._spectrum import input_spectrum
@@ -37,6 +37,7 @@ __all__ = [
     "exact_residual",
     "falls_short",
     "find_good",
+    "find_inputs",
     "find_missing",
     "find_runs",
     "find_valid",

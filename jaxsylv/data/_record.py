@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 from jaxsylv.core import MAX_CHANNELS, NO_DT, InputError, as_positive, as_real, is_traced, known, on_device, replace
 from jaxsylv.systems import channel_names
 
+from ._frequency_response import is_response
+
 
 class Record(eqx.Module):
     """The signals of one experiment, each `(time, channels)`; a 1-D array is one channel.
@@ -101,6 +103,8 @@ class Record(eqx.Module):
 
     def __repr__(self) -> str:
         names = {"inputs": self.input_names, "outputs": self.output_names, "states": self.state_names}
+        if len(self.state_names) > 100:
+            names["states"] = (*self.state_names[:2], "…", self.state_names[-1])
         signals = ", ".join(f"{kind}={list(given)}" for kind, given in names.items() if given)
         origin = f"from {self.dt_source}" if self.dt_source else "sample, as no sample time is known"
         return f"Record(samples={self.samples}, {signals}, dt={self.dt:g} {origin})"
@@ -132,7 +136,7 @@ def as_signal(value: Any, name: str, lengths: tuple[int, ...] = (), may_miss: bo
             f"The lengths do not match: u has {lengths[0]} samples and {name} has {rows}, but must have "
             f"{' or '.join(map(str, lengths))}. Trim the signals to the same time span."
         )
-    if channels > MAX_CHANNELS:
+    if channels > MAX_CHANNELS and name != "x":  # Many states are compressed before use.
         raise InputError(f"{name} has {channels:,} channels, over the limit of {MAX_CHANNELS:,}. Select fewer.")
     if not is_traced(signal):
         _check_values(signal, name, may_miss)
@@ -177,6 +181,14 @@ def as_records(record: Any, caller: str | None = None) -> tuple[Record, ...]:
     A public function that cannot use missing readings gives its name as `caller`, and they are refused.
     """
     records = tuple(record) if isinstance(record, list | tuple) else (record,)
+    if any(map(is_response, records)):
+        raise InputError(
+            "This needs a time log. A frequency response goes to reduce, tune, regulate, monte_carlo and plots.bode."
+        )
+    if any(type(each).__name__ == "Snapshots" for each in records):
+        raise InputError(
+            "This takes no Snapshots. Give it their inputs and outputs, as Record(run.u, run.y, dt=run.dt)."
+        )
     if not records or not all(isinstance(each, Record) for each in records):
         raise InputError("Expected a Record or a non-empty list of them. Build one with Record(u=..., y=...).")
 
@@ -204,3 +216,17 @@ def as_records(record: Any, caller: str | None = None) -> tuple[Record, ...]:
                 f"Record {index} has dt={each.dt:g}, but record 0 has dt={first.dt:g}. Resample them to one rate."
             )
     return records
+
+
+def find_inputs(record: Record, chosen: Any) -> tuple[int, ...]:
+    """The places of the inputs that the user lists as `measured`, by name or by number."""
+    names = record.input_names
+    listed = [] if chosen is None else [chosen] if isinstance(chosen, str | int | np.integer) else list(chosen)
+    places = [names.index(each) if isinstance(each, str) and each in names else each for each in listed]
+    for each in places:
+        if isinstance(each, bool) or not isinstance(each, int | np.integer) or not 0 <= each < len(names):
+            raise InputError(
+                f"measured lists {each!r}, which is none of the inputs {list(names)}. Give their names, or their "
+                "numbers from 0; a measured disturbance must be among the record's inputs."
+            )
+    return tuple(sorted(set(map(int, places))))

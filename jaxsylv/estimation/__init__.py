@@ -1,26 +1,63 @@
-"""From a noisy predictor to a low-order model and its covariance; the choice of order and delay."""
+"""From a noisy record to a low-order model and its covariance; the choice of its form, order and dead time."""
 
-from ._estimate import Estimate, OperatingPoint, list_whitened, refit_estimate
-from ._identify import Identification, Wishes, describe_model, identify, warn_of_inputs
-from ._intervals import Interval, Intervals, Mode, draw_plants, measure_intervals
-from ._score import extract_signals, fit_score, matching_signals
+from ._blocks import average, average_records, average_valid
+from ._description import Process, ProcessPath, describe_process
+from ._doubts import instability_warning, warn_of_delay, warn_of_fit
+from ._estimate import Draws, Estimate, OperatingPoint, refit_estimate
+from ._identify import describe_model, identify
+from ._intervals import Interval, Intervals, Mode, format_interval, measure_intervals
+from ._likelihood import choose_disturbance
+from ._linearity import Linearity, examine_linearity, list_moving_inputs
+from ._plausible import draw_plausible, measure_settling, sample_responses, sample_steps, spread_times
+from ._score import extract_signals, fit_score, hold_out, judge_held_out, matching_signals, simulate_freely
+from ._specification import Identification, Specification
+from .process._estimate import ProcessEstimate
+
+Wishes = Specification
+
+
+def warn_of_inputs(found: Identification, names: object) -> list[str]:
+    return []
+
 
 __all__ = [
+    "Draws",
     "Estimate",
     "Identification",
     "Interval",
     "Intervals",
+    "Linearity",
     "Mode",
     "OperatingPoint",
+    "Process",
+    "ProcessEstimate",
+    "ProcessPath",
+    "Specification",
     "Wishes",
+    "average",
+    "average_records",
+    "average_valid",
+    "choose_disturbance",
     "describe_model",
-    "draw_plants",
+    "describe_process",
+    "draw_plausible",
+    "examine_linearity",
     "extract_signals",
     "fit_score",
+    "format_interval",
+    "hold_out",
     "identify",
-    "list_whitened",
+    "instability_warning",
+    "judge_held_out",
+    "list_moving_inputs",
     "matching_signals",
     "measure_intervals",
+    "measure_settling",
     "refit_estimate",
-    "warn_of_inputs",
+    "sample_responses",
+    "sample_steps",
+    "simulate_freely",
+    "spread_times",
+    "warn_of_delay",
+    "warn_of_fit",
 ]

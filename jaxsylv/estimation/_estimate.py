@@ -1,25 +1,26 @@
-"""A fitted model with its covariance, and fitting it again to another record."""
+"""What every kind of fitted model offers, and the plausible plants around it."""
 
+import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from jaxtyping import Float
 
-from jaxsylv.core import Status, choose, first_failure, namespace, portable, replace
+from jaxsylv.core import namespace, portable
 from jaxsylv.data import Record
-from jaxsylv.linalg import AnyArray, Matrix, is_stable, solve
-from jaxsylv.systems import Matrices
+from jaxsylv.linalg import AnyArray, Matrix
+from jaxsylv.systems import Matrices, count_line
 
-from ._criterion import Taps, linearise, restrict, run_predictor, whiten
-from ._evidence import factor_covariance
-from ._fit import Fit, begin, track
-from ._parameters import move, to_plant
-from ._problem import Anchor, Choices, Problem, Scales, pose_problem
 
-# The last step, which is taken unchecked, is at most half a standard error. What it leaves is far less.
-_REFIT_TOLERANCE = 0.25
+class Scales(eqx.Module):
+    """Each channel's standard unit: its spread in the record that the choices were made on."""
+
+    u: Float[AnyArray, " inputs"]
+    y: Float[AnyArray, " outputs"]
 
 
 class OperatingPoint(NamedTuple):
@@ -29,121 +30,122 @@ class OperatingPoint(NamedTuple):
     y: Float[AnyArray, " outputs"]
 
 
+class Draws(NamedTuple):
+    """A batch of plants in standard units, each with the dead times of its copies of the inputs `sources`."""
+
+    plants: Matrices
+    delay: Float[np.ndarray, "draws copies"]
+    sources: tuple[int, ...]
+
+
 class Estimate(eqx.Module):
     """A low-order model, and all that it takes to draw plausible ones or to fit it again.
 
+    The model's inputs are delayed copies of the record's: copy `k` is input `sources[k]`, `delay[k]` samples late.
+
     Attributes:
-        predictor, dc_gain, anchor: In standard `units`.
-        information: That of the record, whose inputs had this `motion`.
-        root: A square root of the covariance of the predictor's parameters, widened.
+        root: A square root of the covariance of the parameters, widened.
         widening: See `Residuals.widening`.
+        noise, move: In standard units, each output's noise per sample, and the range of each input in the record.
+        gain_range: For a plant that is not linear, the least and the greatest factor on each copy's gain.
         settles: Whether the model comes to rest well within the record.
+        block: The samples to a block of the means that it was fitted to.
+        weight: How probable it is, beside its rivals.
     """
 
-    predictor: Matrices
-    whitener: Taps
-    information: Matrix
-    motion: Float[AnyArray, "2 inputs"]
     root: Matrix
     widening: Float[AnyArray, ""]
     units: Scales
-    dc_gain: Matrix | None
-    anchor: Anchor | None
     operating_point: OperatingPoint
-    choices: Choices = eqx.field(static=True)
+    noise: Float[AnyArray, " outputs"]
+    move: Float[AnyArray, " inputs"]
+    delay: tuple[int, ...] = eqx.field(static=True)
+    sources: tuple[int, ...] = eqx.field(static=True)
     settles: bool = eqx.field(static=True)
+    block: int = eqx.field(static=True)
+    gain_range: Float[AnyArray, "2 copies"] | None = eqx.field(default=None, kw_only=True)
+    weight: float = eqx.field(static=True, default=1.0, kw_only=True)
 
     @property
+    @abc.abstractmethod
+    def criterion(self) -> str:
+        """The error that was fitted, as a user would call it: `"prediction"` or `"simulation"`."""
+
+    @property
+    @abc.abstractmethod
+    def at_rest(self) -> bool:
+        """Whether the records were taken to start in equilibrium."""
+
+    @property
+    @abc.abstractmethod
     def standard_plant(self) -> Matrices:
         """The model in standard units, without its dead time."""
-        return to_plant(self.predictor)
+
+    @abc.abstractmethod
+    def vary(self, steps: Float[AnyArray, "draws parameters"]) -> Matrices:
+        """That model after each of these changes of its parameters."""
+
+    @abc.abstractmethod
+    def refit(self, records: Sequence[Record], steps: int) -> tuple[Self, AnyArray]:
+        """See `refit_estimate`."""
+
+    @abc.abstractmethod
+    def list_errors(self, records: Sequence[Record]) -> list[Float[np.ndarray, "outputs blocks"]]:
+        """Each concrete record's errors in standard units, beside all that was fitted; NaN where they do not count."""
 
     @property
     def plant(self) -> Matrices:
-        """The same in the user's units."""
+        """The model in the user's units, without its dead time."""
         return self.restore(self.standard_plant)
+
+    @property
+    def input_delay(self) -> tuple[int, ...]:
+        """Per input, the longest dead time of its copies, which is the length of its delay line."""
+        return tuple(count_line(self.delay, self.sources))
+
+    @property
+    def freedom(self) -> int:
+        """How many random numbers a draw takes."""
+        return len(self.root) + (0 if self.gain_range is None else len(self.sources))
 
     def restore(self, plant: Matrices) -> Matrices:
         """A plant in standard units, or a batch of them, in the user's."""
-        return plant.scaled(self.units.y, 1 / self.units.u)
+        return plant.scaled(self.units.y, 1 / self.units.u[np.array(self.sources)])
 
-    def draw(self, normals: Float[AnyArray, "draws parameters"]) -> Matrices:
-        """A plausible plant in standard units for each row of standard normal numbers."""
-        return to_plant(move(self.predictor, normals.astype(self.root.dtype) @ self.root.T, self.choices))
+    def draw(self, normals: Float[AnyArray, "draws freedom"]) -> Matrices:
+        """A plausible plant in standard units, behind the model's delay, for each row of standard normal numbers."""
+        normals = normals.astype(self.root.dtype)
+        return self.bend(self.vary(normals[:, : len(self.root)] @ self.root.T), normals)
 
-    def pose(self, records: Sequence[Record]) -> Problem:
-        """The same problem, on these records."""
-        problem = pose_problem(records, self.units, self.choices, len(self.predictor.A))
-        return replace(problem, dc_gain=self.dc_gain, anchor=self.anchor)
+    def draw_freely(self, normals: Float[np.ndarray, "draws freedom"]) -> Draws:
+        """The same for a concrete estimate, but each with a delay of its own, and with none that the log rules out."""
+        plants = Matrices.of(self.draw(normals))
+        kept = np.abs(np.linalg.eigvals(np.nan_to_num(plants.A))).max(axis=1) < (1 if self.settles else np.inf)
+        delay = np.tile(np.array(self.delay, float), (kept.sum(), 1))
+        return Draws(Matrices(*(each[kept] for each in plants)), delay, self.sources)
 
+    def spread_gains(self, normals: Float[AnyArray, "draws freedom"]) -> Float[AnyArray, "draws copies"]:
+        """Factors on the copies' gains, spread evenly over their `gain_range`."""
+        if self.gain_range is None:
+            return np.ones((len(normals), len(self.sources)), self.root.dtype)
+        special = scipy.special if namespace(normals) is np else jax.scipy.special
+        low, high = self.gain_range
+        return low + (high - low) * special.ndtr(normals[:, len(self.root) :])
 
-def make_estimate(problem: Problem, fit: Fit, units: Scales, widening: Any, settles: bool) -> Estimate:
-    """The estimate at a fit's best predictor."""
-    root = factor_covariance(problem, fit) * widening**0.5
-    point = _find_equilibrium(problem, fit, units, settles)
-    return Estimate(
-        fit.predictor,
-        fit.local.whitener,
-        fit.local.information,
-        _measure_motion(problem),
-        root,
-        widening,
-        units,
-        problem.dc_gain,
-        problem.anchor,
-        point,
-        problem.choices,
-        settles,
-    )
-
-
-def _find_equilibrium(problem: Problem, fit: Fit, units: Scales, settles: bool) -> OperatingPoint:
-    """The equilibrium at the inputs' mean; if the model does not settle, the one nearest all the signals' means."""
-    xp, (F, G, C, D) = namespace(problem, fit), fit.predictor
-    outputs, inputs = D.shape
-    u, y = (
-        xp.mean(xp.stack(each), axis=0) for each in zip(*(each.centre for each in problem.experiments), strict=True)
-    )
-    offset = fit.local.offsets.mean(axis=0) * problem.choices.offsets
-    if settles:
-        return OperatingPoint(u * units.u, (y + offset) * units.y)
-    steady = C @ solve(xp.eye(len(F), dtype=F.dtype) - F, G) @ np.eye(G.shape[1], inputs + outputs, dtype=F.dtype)
-    to_error = xp.hstack([-D, xp.eye(outputs, dtype=F.dtype)]) - steady
-    shift = to_error.T @ solve(to_error @ to_error.T, offset)
-    return OperatingPoint((u + shift[:inputs]) * units.u, (y + shift[inputs:]) * units.y)
-
-
-def _measure_motion(problem: Problem) -> Float[AnyArray, "2 inputs"]:
-    """The energy of each input, and of its changes."""
-    inputs = [each.u for each in problem.experiments]
-    energies = [
-        sum((u**2).sum(axis=1) for u in version) for version in (inputs, [u[:, 1:] - u[:, :-1] for u in inputs])
-    ]
-    return namespace(inputs).stack(energies)
+    def bend(self, plants: Matrices, normals: Float[AnyArray, "draws freedom"]) -> Matrices:
+        """A batch of plants, under `spread_gains`."""
+        factors = self.spread_gains(normals)[:, None]
+        return plants._replace(B=plants.B * factors, D=plants.D * factors)
 
 
 @portable
 def refit_estimate(estimate: Estimate, records: tuple[Record, ...], steps: int = 40) -> tuple[Estimate, AnyArray]:
-    """The estimate from other records, with the same choices and starting from this one; and its status."""
-    problem, xp = estimate.pose(records), namespace(estimate, records)
-    motion = _measure_motion(problem)
-    is_alike = (abs(motion - estimate.motion) < 0.25 * estimate.motion).all()
-    start = begin(problem, estimate.predictor, estimate.whitener, 1e-8)
-    fit = track(problem, start, estimate.information, is_alike, steps, _REFIT_TOLERANCE)
-    predictor = choose(fit.done & is_stable(fit.trial.A), fit.trial, fit.predictor)
-    status = first_failure(
-        (~xp.isfinite(fit.cost), Status.NOT_FINITE),
-        (~(motion[1] > 0).all(), Status.NOT_EXCITED),
-        (~(fit.promised < 10 * _REFIT_TOLERANCE * estimate.widening), Status.UNDETERMINED),
-    )
-    # Compiled code that reads only the model drops this last linearisation.
-    fit = fit._replace(predictor=predictor, local=linearise(problem, predictor, fit.local.whitener))
-    return make_estimate(problem, fit, estimate.units, estimate.widening, estimate.settles), status
+    """The estimate from other screened records, with the same choices and starting from this one; and its status."""
+    return estimate.refit(records, steps)
 
 
-def list_whitened(estimate: Estimate, records: Sequence[Record]) -> tuple[np.ndarray, np.ndarray]:
-    """A concrete estimate's whitened errors on these records, zero at bad samples; and the inputs beside them."""
-    problem, whitener = estimate.pose(records), estimate.whitener
-    runs = [run_predictor(problem, estimate.predictor, whitener, each) for each in problem.experiments]
-    errors = [restrict(problem, run.experiment, whiten(whitener, run.error)) for run in runs]
-    return np.hstack(errors), np.hstack([each.u[:, len(whitener) - 1 :] for each in problem.experiments])
+def measure_move(records: Sequence[Record], units: Scales) -> Any:
+    """The range of each input in standard units, in the experiment where it is widest."""
+    xp = namespace(records)
+    signals = [each.u if each.input_before is None else xp.vstack([each.input_before, each.u]) for each in records]
+    return xp.stack([each.max(axis=0) - each.min(axis=0) for each in signals]).max(axis=0) / units.u

@@ -1,12 +1,12 @@
 """Intervals on what an engineer reads off a model, from its plausible plants."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.systems import Matrices
-
 from ._estimate import Estimate
+from ._plausible import bracket_delay, draw_plausible, measure_gains
 
 _DRAWS = 2000
 
@@ -32,53 +32,63 @@ class Mode(NamedTuple):
 
 
 class Intervals(NamedTuple):
-    """The gain `(outputs, inputs)`, the modes from the slowest on, and per input the dead time in samples."""
+    """The gain `(outputs, inputs)`, the modes from the slowest on, and per input the dead time in samples.
+
+    The gain through an integrator is infinite. Where an input has several dead times, this is the longest.
+    """
 
     gain: Interval
     modes: tuple[Mode, ...]
     delay: Interval
 
 
-def draw_plants(estimate: Estimate, count: int) -> Matrices:
-    """A concrete estimate's plausible plants in the user's units, without dead time; the same at every call."""
-    return estimate.restore(estimate.draw(np.random.default_rng(0).standard_normal((count, len(estimate.root)))))
+def bracket(values: np.ndarray, tail: float) -> Interval:
+    """The first of the values, and the range of the others but for this share at either end."""
+    ends = np.quantile(values[1:] if len(values) > 1 else values, [tail, 1 - tail], axis=0, method="nearest")
+    return Interval(values[0], np.minimum(ends[0], values[0]), np.maximum(ends[1], values[0]))
 
 
-def measure_intervals(estimate: Estimate, delay_range: Any, dt: float, confidence: float) -> Intervals:
+def format_interval(interval: Interval, unit: str = "") -> str:
+    """The value and its interval, with digits enough to tell the two ends apart."""
+    value, low, high = map(float, interval)
+    width = (high - low) / max(abs(value), abs(low), 1e-300)
+    digits = int(np.clip(2 - np.floor(np.log10(width)), 3, 6)) if 0 < width < np.inf and value else 3
+    digits = max(digits, len(f"{min(abs(value), 999_999):.0f}"))
+    return f"{value:.{digits}g}{unit} ({low:.{digits}g} to {high:.{digits}g})"
+
+
+def measure_intervals(
+    estimate: Estimate, rivals: Sequence[Estimate], delay_range: Any, dt: float, confidence: float
+) -> Intervals:
     """The intervals of a concrete estimate. Times are in the unit of `dt`, and frequencies in radians per that."""
-    model, plants = Matrices.of(estimate.plant), Matrices.of(draw_plants(estimate, _DRAWS))
+    draws, tail = draw_plausible(estimate, rivals, _DRAWS), (1 - confidence) / 2
+    gains = np.concatenate([measure_gains(each)[0] for each in draws]) * estimate.units.y[:, None] / estimate.units.u
+    alike = np.concatenate([each.plants.A for each in draws if each.plants.A.shape[1:] == draws[0].plants.A.shape[1:]])
+    return Intervals(
+        bracket(gains, tail),
+        _describe_modes(np.linalg.eigvals(np.nan_to_num(alike)).astype(complex), dt, tail),
+        Interval(np.array(estimate.input_delay), *bracket_delay(delay_range, estimate, draws, tail)),
+    )
 
-    def bracket(value: Any, drawn: np.ndarray) -> Interval:
-        return Interval(value, *np.quantile(drawn, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0))
 
-    poles = np.linalg.eigvals(model.A).astype(complex)
-    matched, modes = _match_poles(poles, np.linalg.eigvals(plants.A).astype(complex)), []
-    rates, drawn_rates = (-np.log(np.where(each == 0, 1e-300, each)) / dt for each in (poles, matched))
+def _describe_modes(drawn: np.ndarray, dt: float, tail: float) -> tuple[Mode, ...]:
+    """The modes of the first row of poles, with intervals from the others."""
+    poles, matched, modes = drawn[0], _match_poles(drawn[0], drawn), []
+    rates = -np.log(np.where(matched == 0, 1e-300, matched)) / dt
     for index in sorted(np.flatnonzero(poles.imag >= 0), key=lambda each: -abs(poles[each])):
         if poles[index].imag == 0 and poles[index].real >= 0:
-            rate = bracket(rates[index].real, drawn_rates[:, index].real)
+            rate = bracket(rates[:, index].real, tail)
             longest = np.inf if rate.low <= 0 < rate.value else _invert(rate.low)
             shortest = -np.inf if rate.value <= 0 < rate.high else _invert(rate.high)
             modes.append(Mode(poles[index], Interval(_invert(rate.value), shortest, longest)))
         else:
             pair = np.array([index, np.argmin(np.abs(poles - poles[index].conj()))])
-            nominal, drawn = (_describe_pair(each[..., pair]) for each in (rates, drawn_rates))
-            modes.append(Mode(poles[index], None, *map(bracket, nominal, drawn)))
-    delay = np.array(estimate.choices.delay)
-    return Intervals(
-        bracket(_settle(model), _settle(plants)),
-        tuple(modes),
-        Interval(delay, *np.transpose(delay_range or np.c_[delay, delay])),
-    )
+            modes.append(Mode(poles[index], None, *(bracket(each, tail) for each in _describe_pair(rates[:, pair]))))
+    return tuple(modes)
 
 
 def _invert(rate: float) -> float:
     return 1 / rate if rate else np.inf
-
-
-def _settle(plant: Matrices) -> np.ndarray:
-    """The steady-state gain; huge for an exact integrator."""
-    return plant.C @ np.linalg.solve((1 + 1e-15) * np.eye(plant.A.shape[-1]) - plant.A, plant.B) + plant.D
 
 
 def _describe_pair(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

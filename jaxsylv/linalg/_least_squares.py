@@ -69,6 +69,7 @@ def minimise(
     Args:
         linearise: From the problem and a point to a `Quadratic`. A cost that is NaN or infinite rejects the point.
             It must not close over traced values.
+        start: A point, or an earlier `Descent` to go on with.
         move: From the problem, a point and a step to the next point.
         prior: See `damp`. It only shortens steps, and does not shift the optimum.
     """
@@ -87,6 +88,8 @@ def minimise(
         return propose(*best, adapt_damping(now.damping, fall, now.promised))
 
     with np.errstate(all="ignore"):
+        if isinstance(start, Descent):
+            return iterate(advance, problem, start, steps)
         first = linearise(problem, start)
         return iterate(advance, problem, propose(start, first, np.asarray(damping, first.slope.dtype)), steps)
 

@@ -1,6 +1,7 @@
 """Figures from results. Each function draws on `ax` if it is given, and returns the figure."""
 
 from ._bode import bode
+from ._fields import mode_shapes, singular_values
 from ._figures import errors, loss, orders, overview, paths, poles, scatter, signals
 from ._loop import sensitivity, transients
 from ._studies import bode_band, margin_spread, pole_cloud
@@ -12,6 +13,7 @@ __all__ = [
     "errors",
     "loss",
     "margin_spread",
+    "mode_shapes",
     "orders",
     "overview",
     "paths",
@@ -22,6 +24,7 @@ __all__ = [
     "sensitivity",
     "signals",
     "simulation",
+    "singular_values",
     "step",
     "transients",
 ]

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import NO_DT, InputError, on_host
-from jaxsylv.estimation import draw_plants
+from jaxsylv.core import NO_DT, InputError
+from jaxsylv.estimation import sample_responses
 from jaxsylv.systems import Matrices, StateSpace
 
 from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, frequency_label, plain_label
+from ._plants import list_plants
 
 _MOST_INPUTS = 10
+# In radians. Beyond this, a dead time's phase would hide all else.
+_MOST_PHASE = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,9 +80,10 @@ def bode(
     angles = choose_angles(model, response, marked, max(getattr(result, "delay", ()), default=0))
     marked = np.clip(marked, angles[0], angles[-1])
     true, own = (
-        None if each is None else Matrices.of(each).transfer(np.exp(1j * angles)) for each in (reference, model)
+        None if each is None else sample_responses(list_plants(each, 0)[:1], np.exp(1j * angles))[0]
+        for each in (reference, model)
     )
-    data = None if response is None else _measured(response, angles[0], confidence)
+    data = None if response is None else _measured(response, angles[0], angles[-1], confidence)
     spread = _spread_plausibly(result, angles, confidence)
     outputs, inputs = (model.D if model is not None else response.values).shape[-2:]
     shared = inputs > 2
@@ -115,7 +119,7 @@ def bode(
                 values = own[np.searchsorted(angles, marked[chosen]), row, column]
                 marks = {"color": POINTS, "marker": marker, "linestyle": "", "clip_on": False, "zorder": 3}
                 panel.line(marked[chosen], values, label=label * named, **marks)
-    label_axes(axes, angles[0] / dt, np.pi / dt, frequency_label(dt))
+    label_axes(axes, angles[0] / dt, angles[-1] / dt, frequency_label(dt))
     finish(axes, "lower left")
     return figure
 
@@ -123,12 +127,11 @@ def bode(
 @np.errstate(all="ignore")
 def _spread_plausibly(result: Any, angles: np.ndarray, confidence: float) -> np.ndarray | None:
     """The low and high quantiles of the log of the plausible plants' response over the model's."""
-    estimate = on_host(getattr(result, "estimate", None))
-    if estimate is None:
+    if getattr(result, "estimate", None) is None:
         return None
-    points = np.exp(1j * angles)
-    drawn = [Matrices(*each).transfer(points) for each in zip(*draw_plants(estimate, 100), strict=True)]
-    ratios, ends = np.log(drawn / estimate.plant.transfer(points)), [(1 - confidence) / 2, (1 + confidence) / 2]
+    (own, drawn), points = list_plants(result, 100), np.exp(1j * angles)
+    ratios = np.log(sample_responses(drawn, points) / sample_responses([own], points))
+    ends = [(1 - confidence) / 2, (1 + confidence) / 2]
     return np.quantile(np.clip(ratios.real, -3, 3), ends, axis=0) + 1j * np.quantile(ratios.imag, ends, axis=0)
 
 
@@ -137,22 +140,21 @@ def choose_angles(model: StateSpace | Matrices | None, response: Any, marked: np
     if model is None:
         given = np.abs(np.angle(np.asarray(response.points)))
         return np.geomspace(given[given > 0].min(initial=1), np.pi, 300)
-    poles = np.linalg.eigvals(np.asarray(model.A)).astype(complex)
-    low = max(np.min(np.r_[np.abs(np.log(poles[np.abs(poles) > 1e-9])), marked[marked > 0], 0.3]) / 10, 1e-5)
-    return np.unique(
-        np.clip(
-            np.r_[np.geomspace(low, np.pi, 300), np.linspace(0, np.pi, 2 * delay), marked, np.abs(np.angle(poles))],
-            low,
-            np.pi,
-        )
-    )
+    poles = np.linalg.eigvals(np.asarray(getattr(model, "rational", model).A)).astype(complex)
+    rates = np.abs(np.log(poles[(np.abs(poles) > 1e-9) & (poles != 1)]))
+    low = max(np.min(np.r_[rates, marked[marked > 0], 0.3, 1 / max(delay, 1)]) / 10, 1e-9)
+    high = min(np.pi, _MOST_PHASE / max(delay, 1))
+    every = np.r_[
+        np.geomspace(low, high, 300), np.linspace(0, high, int(delay * high)), marked, np.abs(np.angle(poles))
+    ]
+    return np.unique(np.clip(every, low, high))
 
 
-def _measured(response: Any, low: float, confidence: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _measured(response: Any, low: float, high: float, confidence: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The moments' angles, in order, with their values on the upper half circle and the radii of their discs."""
     points, values, errors = (np.asarray(each) for each in (response.points, response.values, response.standard_errors))
     angles = np.abs(np.angle(points))
-    order = np.argsort(angles)[np.sort(angles) >= low * (1 - 1e-9)]
+    order = np.argsort(angles)[(np.sort(angles) >= low * (1 - 1e-9)) & (np.sort(angles) <= high * (1 + 1e-9))]
     values = np.where(points.imag[:, None, None] < 0, values.conj(), values)
     return angles[order], values[order], errors[order] * np.sqrt(-np.log1p(-confidence))
 

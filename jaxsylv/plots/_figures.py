@@ -75,7 +75,7 @@ def paths(tuning: Any, *, ax: Any = None) -> Any:
 def poles(design: Any, *, ax: Any = None) -> Any:
     """The poles of a design's plant, and of its predicted closed loop."""
     figure, axes = open_z_plane(ax)
-    before, after = np.linalg.eigvals(np.asarray(design.plant.A)), design.poles()
+    before, after = np.unique(np.asarray(design.plant.poles())), design.poles()
     axes[0, 0].plot(before.real, before.imag, "x", color=POINTS, label="open loop")
     axes[0, 0].plot(after.real, after.imag, "o", color=MODEL, fillstyle="none", label="closed loop")
     draw_unit_circle(axes[0, 0], fit=True)

@@ -5,12 +5,22 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import InputError, on_host
-from jaxsylv.data import Records, find_good
-from jaxsylv.estimation import draw_plants, matching_signals
-from jaxsylv.reduction import Reduction, screen_like, whiten_errors
-from jaxsylv.systems import Matrices, best_simulation, observability
+from jaxsylv.data import Records, as_records, find_good
+from jaxsylv.estimation import (
+    average,
+    choose_disturbance,
+    matching_signals,
+    measure_settling,
+    sample_steps,
+    simulate_freely,
+    spread_times,
+)
+from jaxsylv.reduction import Reduction, screen_like
+from jaxsylv.screening import leave_out_missing
+from jaxsylv.systems import StateSpace, copy_inputs, require_sampled
 
 from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, plain_label, time_label
+from ._plants import list_plants
 
 _MOST_SIMULATED, _MOST_SWINGS = 20_000, 60
 
@@ -22,19 +32,17 @@ def simulation(model: Any, record: Records, *, ax: Any = None) -> Any:
     of axes, it draws the stretch alone. A result of `reduce` has its bad samples left out, and shaded.
     """
     result, model = model, getattr(model, "model", model)
-    signals, system = matching_signals(model, record), Matrices.of(model)
-    good = [np.ones(len(y), bool) for _, y in signals]
+    screened = leave_out_missing(as_records(record))
     if isinstance(result, Reduction) and result.procedure is not None and not result.procedure.layout.states:
         screened = screen_like(result, record)
-        signals, good = matching_signals(model, screened), [np.asarray(find_good(each)) for each in screened]
-    parts = [
-        (u[-_MOST_SIMULATED:], y[-_MOST_SIMULATED:], marks[-_MOST_SIMULATED:])
-        for (u, y), marks in zip(signals, good, strict=True)
-    ]
-    simulated = np.vstack([best_simulation(system, *each) for each in parts])
+    signals = matching_signals(model, screened)
+    good = [np.asarray(find_good(each))[: len(y)] for each, (_, y) in zip(screened, signals, strict=True)]
+    most = _MOST_SIMULATED * getattr(getattr(result, "estimate", None), "block", 1)
+    parts = [(u[-most:], y[-most:], marks[-most:]) for (u, y), marks in zip(signals, good, strict=True)]
+    simulated = np.vstack([simulate_freely(model, *each) for each in parts])
     measured = np.vstack([np.where(marks[:, None], y, np.nan) for _, y, marks in parts])
     rows, time, shown = (
-        min(len(model.C), 2 * MOST_PANELS),
+        min(len(model.output_names), 2 * MOST_PANELS),
         model.dt * np.arange(len(measured)),
         _choose_stretch(simulated),
     )
@@ -75,18 +83,21 @@ def step(result: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
 
     A result of `reduce` has the band of its plausible plants.
     """
-    model, estimate = getattr(result, "model", result), on_host(getattr(result, "estimate", None))
-    if not hasattr(model, "A") or not 0 < confidence < 1:
+    model = getattr(result, "model", result)
+    if not isinstance(model, StateSpace) or not 0 < confidence < 1:
         raise InputError("step takes a result of reduce or tune, or a StateSpace; and a confidence under 1.")
-    system, delay = Matrices.of(model), getattr(result, "delay", ()) or (0,) * model.B.shape[1]
-    samples = max(delay) + int(np.clip(5 / max(abs(np.log(max(system.radius, 1e-3))), 1e-3), 20, 5000))
-    nominal, time = _respond_to_step(system, samples), model.dt * np.arange(samples)
-    drawn = (
-        []
-        if estimate is None
-        else [_respond_to_step(Matrices(*each), samples) for each in zip(*draw_plants(estimate, 200), strict=True)]
+    require_sampled(model, "This plot")
+    own, plausible = list_plants(result, 200)
+    times = spread_times(
+        min(
+            1.2 * measure_settling(own),
+            50 * (100 + own.delay.max()) * getattr(getattr(result, "estimate", None), "block", 1),
+        ),
+        2000,
     )
-    rows, columns = (min(size, MOST_PANELS) for size in system.D.shape)
+    nominal, time, samples = sample_steps([own], times)[0], model.dt * times, len(times)
+    drawn = sample_steps(plausible, times) if plausible else None
+    rows, columns = (min(size, MOST_PANELS) for size in model.D.shape)
     figure, axes = axes_for(ax, rows, columns, 3.4 if rows == 1 else 2.4, sharex=True)
     for (row, column), each in np.ndenumerate(axes):
         each.plot(
@@ -96,11 +107,8 @@ def step(result: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
             drawstyle="steps-post" if samples < 60 else "default",
             label="model",
         )
-        if drawn:
-            band = np.quantile(
-                [one[:, row, column] for one in drawn], [(1 - confidence) / 2, (1 + confidence) / 2], axis=0
-            )
-            low, high = np.pad(band, ((0, 0), (delay[column], 0)))[:, :samples]
+        if drawn is not None:
+            low, high = np.quantile(drawn[..., row, column], [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
             span = np.abs(nominal[:, row, column]).max()
             each.fill_between(
                 time,
@@ -122,12 +130,6 @@ def step(result: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
     return figure
 
 
-@np.errstate(all="ignore")
-def _respond_to_step(system: Matrices, samples: int) -> np.ndarray:
-    markov = np.concatenate([system.D[None], observability(system.A, system.C, samples - 1) @ system.B])
-    return np.nan_to_num(np.cumsum(markov, axis=0))
-
-
 def residuals(result: Any, record: Records, *, ax: Any = None) -> Any:
     """The correlations of a model's whitened errors: with their own past, and with each input's.
 
@@ -136,8 +138,9 @@ def residuals(result: Any, record: Records, *, ax: Any = None) -> Any:
     """
     if not isinstance(result, Reduction) or result.estimate is None:
         raise InputError("residuals takes a concrete result of reduce that is ok, and the record.")
-    errors, inputs = whiten_errors(result, record)
+    errors, inputs = _whiten_errors(result, record)
     model, lags = result.model, np.arange(-min(30, errors.shape[1] // 4), min(60, errors.shape[1] // 4) + 1)
+    unit = "samples" if result.estimate.block == 1 else f"blocks of {result.estimate.block} samples"
     figure, axes = axes_for(ax, min(len(errors), MOST_PANELS), 2, sharex="col")
     for error, name, (own, across) in zip(errors, model.output_names, axes, strict=False):
         itself = _correlate(error, error, lags)
@@ -151,9 +154,21 @@ def residuals(result: Any, record: Records, *, ax: Any = None) -> Any:
         across.axhspan(-2.58 * spread, 2.58 * spread, color=DATA, alpha=0.2, linewidth=0)
         across.set_ylabel("correlation with input")
     for each in axes[-1]:
-        each.set_xlabel("lag (samples, beyond any dead time)" if any(result.delay) else "lag (samples)")
+        each.set_xlabel(f"lag ({unit}{', beyond any dead time' * any(result.delay)})")
     finish(axes[:, ::-1])
     return figure
+
+
+def _whiten_errors(result: Any, record: Records) -> tuple[np.ndarray, np.ndarray]:
+    """The errors whitened by an autoregression and zero at bad samples, and the delayed inputs beside them."""
+    estimate, records = on_host(result.estimate), screen_like(result, record)
+    errors = np.hstack(estimate.list_errors(records)).astype(float)
+    for row in errors:
+        counted = ~np.isnan(row)
+        row[counted], row[~counted] = choose_disturbance([row[counted]], 0.0)[0].whiten(row[None, counted])[0], 0
+    copies = [estimate.sources.index(each) for each in range(len(estimate.units.u))]
+    late = [copy_inputs(each.u, estimate.delay, estimate.sources, each.u[0])[:, copies].T for each in records]
+    return errors, np.hstack([average(each, estimate.block) for each in late])
 
 
 def _correlate(later: np.ndarray, earlier: np.ndarray, lags: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from ._balanced import balance_response, channel_weights, comparable, instability_warning
 from ._reduce import reduce
-from ._refit import screen_like, whiten_errors
+from ._refit import screen_like
 from ._response import NODES, DataResponse, as_array, coverage_warnings, extract_experiments, fit_response
 from ._result import Reduction
 from ._summary import list_percentages, summarise
@@ -35,5 +35,4 @@ __all__ = [
     "state_weight",
     "summarise",
     "whiten",
-    "whiten_errors",
 ]

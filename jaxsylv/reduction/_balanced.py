@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsylv.core import namespace
 from jaxsylv.data import Layout
+from jaxsylv.estimation import instability_warning as instability_warning
 from jaxsylv.sylvester import polynomials
 from jaxsylv.systems import Matrices, Signals, balance, measure_spread, simulation_errors, stabilised
 
@@ -118,11 +119,3 @@ def _even_out(system: Matrices, radius: float, weights: tuple[np.ndarray, np.nda
         radius * np.exp(1j * np.array([0.1, 1.0, 2.5]))
     )
     return 1 / np.maximum(np.abs(response).max(axis=(0, 2)), 1e-300), weights[1]
-
-
-def instability_warning(radius: float, model_is_stable: bool) -> str:
-    """What to tell the user when the data says that the plant is unstable."""
-    found = f"The data says that the plant is unstable or marginally stable: it has a pole of radius {radius:.5g}."
-    if model_is_stable:
-        return f"{found} This model is stable, so it does not describe that mode."
-    return f"{found} The model is not asymptotically stable either; pass stable=True to insist on a stable one."

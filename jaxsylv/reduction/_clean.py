@@ -5,13 +5,23 @@ import dataclasses
 import numpy as np
 
 from jaxsylv.data import find_good
-from jaxsylv.estimation import Wishes, describe_model
+from jaxsylv.estimation import (
+    Identification,
+    Linearity,
+    Specification,
+    describe_model,
+    hold_out,
+    instability_warning,
+    list_moving_inputs,
+    warn_of_delay,
+    warn_of_fit,
+)
 from jaxsylv.sylvester import fit_predictor
 from jaxsylv.systems import Matrices, h2_distance, h2_norm, observability, simulation_errors
 
-from ._balanced import BalancedResponse, balance_response, instability_warning, realise
-from ._report import report_model, warn_of_delay
-from ._response import DataResponse, extract_experiments, fit_response, hold_out, list_outputs
+from ._balanced import BalancedResponse, balance_response, realise
+from ._report import as_arrays, compare_with_data, describe_log, note_tests, report_model
+from ._response import DataResponse, coverage_warnings, extract_experiments, fit_response, list_outputs
 from ._result import Reduction
 from .points._fixed_point import best_interpolant
 
@@ -20,34 +30,54 @@ _PROPOSED_ERROR, _MOST_PROPOSED = 1e-3, 60
 _WORTH_A_LINE = 5
 
 
-def reduce_clean(data: DataResponse, wishes: Wishes) -> Reduction:
+def reduce_clean(data: DataResponse, specification: Specification) -> Reduction:
     """The model, with any dead time taken out first."""
     found, warnings = find_exact_delay(data), []
-    if wishes.delay == "auto" or (wishes.delay is None and wishes.order is None and max(found) >= _WORTH_A_LINE):
+    if specification.delay == "auto" or (
+        specification.delay is None and specification.order is None and max(found) >= _WORTH_A_LINE
+    ):
         data = fit_response(data.regression.with_delay(found)) if any(found) else data
-    elif wishes.delay is None and wishes.order is not None and max(found) >= max(wishes.order, _WORTH_A_LINE):
-        warnings.append(warn_of_delay(found, wishes.order))
+    elif (
+        specification.delay is None
+        and specification.order is not None
+        and max(found) >= max(specification.order, _WORTH_A_LINE)
+    ):
+        warnings.append(warn_of_delay(found, specification.order))
     assert data.balanced is not None
     whole = data.balanced
-    if wishes.stable and whole.unstable:
+    if specification.stable and whole.unstable:
         warnings.append(instability_warning(whole.system.radius, True))
         whole = balance_response(whole.system, data.experiments, True)
-    order, order_errors = (wishes.order, None) if wishes.order else _propose_order(whole.weighted)
+    order, order_errors = (specification.order, None) if specification.order else _propose_order(whole.weighted)
     model, reference = _optimal_model(whole, order)
-    if len(model.A) < (wishes.order or 0):
+    if len(model.A) < (specification.order or 0):
         warnings.append(f"The data holds only {len(model.A)} states, so the model has that order instead of {order}.")
     if reference.unstable:
         warnings.append(instability_warning(reference.system.radius, model.radius < 1))
     notes = ["The record is clean, so the points minimise the H2 error against its response."]
     if any(np.ptp(weights) for weights in reference.weights):
         notes.append("The error is measured with every channel scaled to unit size.")
-    delayed = dataclasses.replace(wishes, delay=data.delay)
-    found_there = dataclasses.replace(
-        describe_model(list_outputs(data.regression), model, delayed), order_errors=order_errors
+    regression, held_out = data.regression, _judge_held_out(data, reference, order, specification.stable)
+    records, named = list_outputs(regression), data.name(model, data.delay)
+    estimate = describe_model(records, model, dataclasses.replace(specification, delay=data.delay)).estimate
+    fit = None if held_out is None else 100 * (1 - held_out)
+    # A record that a linear predictor explains down to rounding has passed any test of linearity that it allows.
+    described = Identification(
+        estimate, order_errors=order_errors, fit=fit, linearity=Linearity(bool(list_moving_inputs(records)))
     )
-    held_out = _judge_held_out(data, reference, order, wishes.stable)
+    fields = (
+        describe_log(data, data.response)
+        | as_arrays(compare_with_data(reference, model), named.D.dtype)
+        | {"criterion": None}
+    )
+    warnings = [
+        *regression.warnings,
+        *coverage_warnings(data.response, named.dt),
+        *warnings,
+        *warn_of_fit(fit, named.output_names),
+    ]
     return report_model(
-        data, reference, model, found_there, held_out, interpolates=True, notes=notes, warnings=warnings
+        regression, named, described, fields, [*notes, *note_tests(records, regression.settings.at_rest)], warnings
     )
 
 

@@ -1,149 +1,187 @@
-"""The model of a noisy record: an estimate, fitted together with a model of the disturbance."""
+"""The model of a noisy record: an estimate, beside the data's own frequency response."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError, Status, replace
-from jaxsylv.data import Layout, Record, find_good
+from jaxsylv.core import DataError, InputError, Status, replace
+from jaxsylv.data import Layout, Record
 from jaxsylv.estimation import (
     Estimate,
-    Identification,
-    Wishes,
-    extract_signals,
+    ProcessEstimate,
+    Specification,
+    average_records,
+    draw_plausible,
     identify,
-    refit_estimate,
-    warn_of_inputs,
+    instability_warning,
+    sample_responses,
 )
-from jaxsylv.screening import delay_records, screen_records, within_budget
 from jaxsylv.sylvester import Regression
-from jaxsylv.systems import Matrices, simulation_errors, stabilised
+from jaxsylv.systems import Matrices, stabilised
 
-from ._balanced import BalancedResponse, instability_warning
-from ._report import report_failure, report_model, warn_of_delay
-from ._response import DataResponse, fit_response, hold_out, list_outputs
+from ._report import (
+    as_arrays,
+    compare_with_data,
+    describe_log,
+    describe_screening,
+    note_tests,
+    report_failure,
+    report_model,
+)
+from ._response import (
+    DataResponse,
+    check_outputs_move,
+    coverage_warnings,
+    fit_response,
+    list_outputs,
+    name_model,
+)
 from ._result import Reduction
-from .points._fixed_point import interpolant
+from .points._fixed_point import interpolant, mirror_points
 
-_HELD_OUT_BUDGET, _HELD_OUT_STEPS = 12_000, 6
 _UNANSWERED_LOOP = "This log was taken under feedback, with too little dither or setpoint change to show the plant."
 
 
-def reduce_noisy(data: DataResponse, wishes: Wishes, refine: bool) -> tuple[Reduction, str]:
+def reduce_noisy(regression: Regression, specification: Specification, refine: bool) -> tuple[Reduction, str]:
     """The model, and the particulars of its failure if it fails."""
-    data = replace(data, regression=screen_outputs(data.regression)) if data.regression.layout.states else data
-    records, screening = list_outputs(data.regression), data.regression.screening
-    _check_room(records, wishes)
+    records, screening, order = list_outputs(regression), regression.screening, specification.order or 1
+    check_outputs_move([(each.u, each.y) for each in records], records[0].output_names)
+    _check_room(records, specification)
     if screening.unexcited:
-        return report_failure(data, wishes.order or 1, Status.NOT_EXCITED)
-    found = identify(records, screening, wishes)
-    estimate, delay = found.estimate, found.estimate.choices.delay
-    if screening.feedback.controlled and len(found.unanswered) == len(delay):
-        return report_failure(data, wishes.order or 1, Status.NOT_EXCITED)[0], _UNANSWERED_LOOP
-    data = fit_response(data.regression.with_delay(delay)) if delay != data.delay else data
-    assert data.balanced is not None
-    model = Matrices.of(estimate.plant)
-    reference = data.balanced.enclosing(model)
-    notes, warnings = _explain_fit(found), _doubt_fit(found, records, data.balanced, wishes)
+        return report_failure(regression, order, Status.NOT_EXCITED), screening.unexcited
+    found = identify(records, screening, dataclasses.replace(specification, general=not refine))
+    estimate = found.estimate
+    if screening.feedback.controlled and len(found.unanswered) == len(records[0].input_names):
+        return report_failure(regression, order, Status.NOT_EXCITED), _UNANSWERED_LOOP
+    data = measure_response(regression, estimate)
+    # A start from rest excites the plant by itself, whatever the input does afterwards.
+    if data is not None and not data.is_informative and not (estimate.at_rest and _is_test(records)):
+        return report_failure(regression, order, data.failure), data.explain_failure()
+    warnings = [*screening.warnings, *_doubt_response(data, estimate, specification)]
     if refine:
-        notes.append("The fit gave up exact interpolation; see `mismatch`. Pass refine=False to keep it.")
+        model, fields = (
+            name_model(regression, estimate.plant, estimate.delay, estimate.sources),
+            compare_estimate(data, estimate),
+        )
+        notes = ["The fit gave up exact interpolation; see `mismatch`. Pass refine=False to keep it."] * (
+            not isinstance(estimate, ProcessEstimate)
+        )
     else:
-        model = _interpolate_at_poles(reference, model)
-    held_out = judge_held_out(estimate, records)
-    return report_model(
-        data, reference, model, found, held_out, interpolates=not refine, notes=notes, warnings=warnings
-    ), ""
+        model, fields, notes = *_interpolate_at_poles(data, estimate), []
+    fields |= describe_screening(regression) | {"delay": estimate.input_delay, "interpolates": not refine}
+    notes += note_tests(records, estimate.at_rest)
+    return report_model(regression, model, found, fields, notes, warnings), ""
 
 
-def screen_outputs(regression: Regression) -> Regression:
-    """A regression on states, with its inputs and outputs screened as the estimator needs them to be."""
-    settings = regression.settings
-    screening = screen_records(list_outputs(regression), False, settings.screen, settings.feedthrough)
-    return replace(regression, screening=screening, warnings=screening.warnings + regression.warnings)
+def _is_test(records: Sequence[Record]) -> bool:
+    """Whether the inputs are held most of the time, as between steps."""
+    return bool(np.mean(np.vstack([np.diff(each.u, axis=0) == 0 for each in records])) > 0.5) or any(
+        np.ptp(each.u[: max(each.samples // 50, 2)], axis=0).max() < 0.1 * np.ptp(each.u, axis=0).min()
+        for each in records
+    )
 
 
-def _check_room(records: Sequence[Record], wishes: Wishes) -> None:
+def _check_room(records: Sequence[Record], specification: Specification) -> None:
     inputs, outputs = len(records[0].input_names), len(records[0].output_names)
-    if wishes.lag and wishes.lag * outputs < (wishes.order or 0):
-        raise InputError(
-            f"Lag {wishes.lag} holds at most {wishes.lag * outputs} states, fewer than {wishes.order}. Raise the lag."
+    lag, order = specification.lag, specification.order or 1
+    if lag and lag * outputs < order:
+        raise InputError(f"Lag {lag} holds at most {lag * outputs} states, fewer than {order}. Raise the lag.")
+    Layout(inputs, outputs, lag=-(-order // outputs)).require(records, specification.offsets)
+
+
+def measure_response(regression: Regression, estimate: Estimate) -> DataResponse | None:
+    """The data's own response, at a sample to a block and without the dead time that an input's paths share.
+
+    There is none if missing readings leave too few whole stretches for a regression.
+    """
+    copies = list(zip(estimate.delay, estimate.sources, np.any(estimate.plant.B, axis=0), strict=True))
+    shared = [
+        min((late for late, each, acts in copies if acts and each == source), default=0)
+        for source in range(len(estimate.units.u))
+    ]
+    delay = tuple(each // estimate.block for each in shared)
+    if regression.layout.states or (
+        regression.profile and estimate.block == 1 and delay == (regression.settings.delay or (0,) * len(delay))
+    ):
+        return fit_response(regression)
+    try:
+        data = fit_response(
+            replace(regression, screened=average_records(list_outputs(regression), estimate.block)).with_delay(delay)
         )
-    Layout(inputs, outputs, lag=-(-(wishes.order or 1) // outputs)).require(records, wishes.offsets)
-
-
-def _interpolate_at_poles(reference: BalancedResponse, model: Matrices) -> Matrices:
-    """The model with these poles that interpolates the data's response at their reciprocals."""
-    return reference.restore(interpolant(reference.weighted, stabilised(reference.weigh(model), 1 - 1e-7)))
-
-
-def judge_held_out(estimate: Estimate, records: Sequence[Record]) -> np.ndarray | None:
-    """The simulation errors, on held-out samples, of the estimate fitted again without them."""
-    choices, order = estimate.choices, len(estimate.predictor.A)
-    records = delay_records(records, choices.delay)
-    least = Layout(len(choices.delay), len(estimate.predictor.C), lag=max(order, choices.noise_order))
-    training, held = hold_out(records, least, order)
-    if not held or not any(find_good(each).sum() > 2 * order + 10 for each in held):
+    except (DataError, InputError):
         return None
-    undelayed = replace(estimate, choices=choices.but(delay=(0,) * len(choices.delay)))
-    twin = refit_estimate(undelayed, tuple(within_budget(training, _HELD_OUT_BUDGET)), _HELD_OUT_STEPS)[0]
-    return simulation_errors(
-        Matrices.of(twin.plant), [extract_signals(each) for each in held], [find_good(each) for each in held]
+    return data if data.balanced is not None and len(data.balanced.system.A) else None
+
+
+def compare_estimate(data: DataResponse | None, estimate: Estimate) -> dict[str, Any]:
+    """The fields of a `Reduction` that set a concrete estimate beside the data's response."""
+    plant, block, dtype = Matrices.of(estimate.plant), estimate.block, estimate.root.dtype
+    merge = np.eye(len(estimate.units.u))[list(estimate.sources)]
+    reference = data.balanced if data is not None else None
+    weights = (1 / estimate.units.y, estimate.units.u) if reference is None else reference.weights
+    radius = max(
+        1.0 if reference is None else reference.radius ** (1 / block),
+        plant.radius * 1.01 ** (1 / block) * (plant.radius >= 1),
+    )
+    points, directions = mirror_points(
+        Matrices(plant.A, plant.B @ merge, plant.C, plant.D @ merge).scaled(*weights).slowed(1 / radius)
+    )
+    own = directions * weights[1]
+    arrays = {
+        "points": radius * points,
+        "directions": own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-300),
+    }
+    if data is None or reference is None:
+        arrays |= {"mismatch": np.nan, "error": np.nan}
+        return as_arrays(arrays, dtype) | {"lag": None, "response": None}
+    (model,) = draw_plausible(estimate, (), 0)
+    model = model._replace(
+        plants=estimate.restore(model.plants), delay=np.maximum(model.delay - block * merge @ data.delay, 0)
+    )
+
+    def respond(at: np.ndarray) -> list[np.ndarray]:
+        both = sample_responses([model], at)[0], reference.system.transfer(at**block)
+        return [weights[0][:, None] * each * weights[1] for each in both]
+
+    nodes, shares = data.grid(radius**block)
+    reached, wanted = (np.einsum("koi,ki->ko", each, directions) for each in respond(arrays["points"]))
+    ours, theirs = (np.sqrt(shares)[:, None, None] * each for each in respond(nodes.astype(complex) ** (1 / block)))
+    arrays |= {
+        "mismatch": np.linalg.norm(reached - wanted) / (np.linalg.norm(wanted) + 1e-300),
+        "error": np.linalg.norm(ours - theirs) / (np.linalg.norm(theirs) + 1e-300),
+        "hankel_values": reference.hankel_values,
+    }
+    response = data.delayed(data.response)
+    response = replace(response, points=np.asarray(response.points) ** (1 / block))
+    return as_arrays(arrays, dtype) | {
+        "lag": data.regression.lag,
+        "response": response,
+    }
+
+
+def _interpolate_at_poles(data: DataResponse | None, estimate: Estimate) -> tuple[Any, dict[str, Any]]:
+    """The model with the estimate's poles that interpolates the data's response at their reciprocals; its fields."""
+    if data is None or data.balanced is None:
+        raise DataError("With these missing readings the data has no moments to interpolate. Leave refine=False out.")
+    reference = data.balanced.enclosing(Matrices.of(estimate.plant))
+    model = reference.restore(
+        interpolant(reference.weighted, stabilised(reference.weigh(Matrices.of(estimate.plant)), 1 - 1e-7))
+    )
+    return data.name(model, data.delay), describe_log(data, data.response) | as_arrays(
+        compare_with_data(reference, model), estimate.root.dtype
     )
 
 
-def _explain_fit(found: Identification) -> list[str]:
-    choices = found.estimate.choices
-    if choices.criterion == "simulation":
-        notes = ["The model is simpler than the plant, so it was fitted to the simulation error."]
-    elif choices.noise_order or choices.observer:
-        notes = [
-            f"The model was fitted to the prediction error, with a disturbance model of order {choices.noise_order}."
-        ]
-    else:
-        notes = [
-            "The model was fitted to the simulation error, which here is white and so is the prediction error too."
-        ]
-    if choices.modes:
-        notes.append("A smooth drift was fitted beside the model and set aside. `fit` counts it as error.")
-    if found.estimate.widening > 2:
-        notes.append(
-            f"The errors show more than the model explains, so the intervals are {found.estimate.widening**0.5:.2g} "
-            "times as wide as noise alone would make them."
-        )
-    return notes
-
-
-def _doubt_fit(
-    found: Identification, records: Sequence[Record], response: BalancedResponse, wishes: Wishes
-) -> list[str]:
-    """Warnings on what the log leaves open."""
-    model, names, warnings = Matrices.of(found.estimate.plant), records[0].input_names, []
-    if found.missed_delay:
-        warnings.append(warn_of_delay(found.missed_delay, len(model.A)))
-    warnings += warn_of_inputs(found, names)
-    if model.radius > 1 or (wishes.stable and response.unstable):
-        warnings.append(
-            instability_warning(model.radius if model.radius > 1 else response.system.radius, model.radius < 1)
-        )
-    elif model.radius > 1 - 1 / max(record.samples for record in records):
-        warnings.append(
-            f"The model's slowest pole, of radius {model.radius:.5f}, outlasts the record. The plant may be marginally "
-            "stable or unstable (an integrator, an undamped mode), or the signals may drift."
-        )
-    elif wishes.feedthrough is None and _blocks_constants(model):
-        warnings.append(
-            "The model answers at once and then returns to where it was, as a PI controller's inverse does. If the "
-            "log was taken under feedback with no dither or setpoint change, that is what it is. For an open-loop log, "
-            "pass feedthrough=True to say so."
-        )
-    return warnings
-
-
-def _blocks_constants(model: Matrices) -> bool:
-    """Whether the steady-state gain is small beside the feedthrough, and not as an accelerometer's is."""
-    steady, slow, faster = (
-        np.linalg.norm(each) for each in model.transfer(np.exp(1j * (1 - model.radius) * np.array([0, 0.15, 0.3])))
+def _doubt_response(data: DataResponse | None, estimate: Estimate, specification: Specification) -> list[str]:
+    """What the data's own response warns of. A process model has no states to go astray where that is open."""
+    if data is None or data.balanced is None:
+        return []
+    warnings = [instability_warning(data.balanced.system.radius, True)] * (
+        specification.stable and data.balanced.unstable
     )
-    return bool(
-        steady < 0.15 * np.linalg.norm(model.D) and faster < 2.5 * slow and np.all(np.linalg.eigvals(model.A).imag == 0)
-    )
+    if isinstance(estimate, ProcessEstimate):
+        return warnings
+    own = [each for each in data.regression.warnings if each not in data.regression.screening.warnings]
+    return [*own, *coverage_warnings(data.response, data.regression.records[0].dt), *warnings]

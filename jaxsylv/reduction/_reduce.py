@@ -1,32 +1,39 @@
 """Reduced models: which route a record takes."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import MAX_ORDER, InputError, as_count, as_matrix, deliver, is_traced, one_thread
-from jaxsylv.data import Records, as_records
-from jaxsylv.estimation import Wishes
-from jaxsylv.screening import check_delay, starts_at_rest
+from jaxsylv.core import MAX_ORDER, InputError, as_count, as_matrix, deliver, is_traced, one_thread, replace
+from jaxsylv.data import FrequencyResponse, Record, Records, as_records, find_inputs, find_missing, is_response
+from jaxsylv.data.snapshots import route_snapshots
+from jaxsylv.estimation import Specification
+from jaxsylv.screening import Screening, check_delay, check_feedthrough, starts_at_rest
 from jaxsylv.sylvester import Settings, lies_inside, pose_regression
 
 from ._clean import reduce_clean
 from ._noisy import reduce_noisy
+from ._procedure import pose_bare, screen_outputs
+from ._refit import with_refit
 from ._report import report_failure
 from ._response import fit_response
 from ._result import Reduction
 from .points._interpolate import interpolate
 from .points._request import check_request
+from .responses import reduce_response
+from .snapshots import reduce_snapshots
 
 
 def reduce(
-    record: Records,
+    record: Records | FrequencyResponse,
     points: Any = None,
     *,
     order: int | None = None,
     delay: Any = None,
     feedthrough: bool | None = None,
     dc_gain: Any = None,
+    measured: Any = None,
     screen: bool = True,
     lag: int | None = None,
     stable: bool | None = None,
@@ -40,6 +47,8 @@ def reduce(
     estimator: str = "least_squares",
     C: Any = None,
     offsets: bool | None = None,
+    relative: bool = False,
+    band: tuple[float, float] | None = None,
     progress: bool | None = None,
     throw: bool = True,
 ) -> Reduction:
@@ -47,8 +56,12 @@ def reduce(
 
     With `points`, the model `(S − G L, G, C Π)` that matches the moments there (Algorithm 1 of "One Equation to Rule
     Them All, Part II"); this works under `jit`, `vmap` and `grad`. With `order`, a clean record gets the best points,
-    and a noisy one a model fitted together with its disturbance. With neither, the order is proposed. Those choices
+    and a noisy one a model fitted together with its disturbance. With neither, the order is proposed. A single
+    step test is enough, and NaN in an output is a missing reading. Those choices
     need concrete data; `result.refit` repeats the fit without them.
+
+    A `FrequencyResponse` gets a `ResponseReduction`: a model through the measured `points`, or a fit of that `order`.
+    It takes `delay` (in seconds, if it has no `dt`), `feedthrough`, `stable`, `directions`, `relative` and `band`.
 
     Args:
         record: One record or a list.
@@ -59,6 +72,8 @@ def reduce(
         feedthrough: Whether inputs may act on the outputs within the same sample. By default the data decides, and an
             input under feedback has none.
         dc_gain: A steady-state gain to impose, `(outputs, inputs)`.
+        measured: Inputs, by name or number, that are logged but that no controller can move, such as the weather. They
+            are never suspected of feedback.
         screen: Whether to look for spikes, sentinels, clipping and frozen sensors, and leave them out.
         lag: How many past samples stand in for the state. Chosen from the data when left out.
         stable: By default the model is stable, unless the data says that the plant is not, and then it warns. `True`
@@ -74,9 +89,16 @@ def reduce(
             one that the plant amplifies most. A point listed again with another direction matches that one too.
         like: Under `jit` or `vmap` over the points, concrete points with the same repeats and the same real ones.
         estimator, C, offsets: As for `moments`.
+        relative: For a frequency response, whether each sample's error counts relative to its size.
+        band: For a frequency response, the frequencies `(low, high)` to fit, in rad/s.
         progress: Whether to show a progress bar; by default, for a long fit on a terminal.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
+    if is_response(record):
+        return reduce_response(reduce, locals())
+    if call := route_snapshots(reduce, locals()):
+        return reduce_snapshots(call)
+    _refuse("applies to frequency responses only", relative=relative or None, band=band)
     records = as_records(record)
     first, delay = records[0], check_delay(delay, records[0])
     if delay is not None and first.x is not None and lag is None:
@@ -100,7 +122,7 @@ def reduce(
         )
         with one_thread():
             result, detail = interpolate(pose_regression(records, settings), request, stable, delay == "auto")
-        return deliver(result, throw, lambda: detail)
+        return deliver(with_refit(result), throw, lambda: detail)
 
     with_points = {"gain": gain, "poles": poles, "left_points": left_points, "decay": decay, "directions": directions}
     _refuse("applies to given points only", **with_points, like=like, estimator=estimator != "least_squares" or None)
@@ -111,17 +133,38 @@ def reduce(
         )
     order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
     settings = Settings(lag, estimator, C, offsets, feedthrough, screen, False, given, starts_at_rest(records), False)
+    specification = Specification(order, delay, feedthrough, dc_gain, lag, bool(stable), offsets is not False, progress)
     with one_thread():
-        data = fit_response(pose_regression(records, settings))
-        known_gain = _check_gain(dc_gain, data.response.values.shape[1:], order, refine)
-        wishes = Wishes(order, delay, feedthrough, known_gain, lag, bool(stable), data.regression.offsets, progress)
-        if not data.is_informative:
-            result, detail = report_failure(data, order or 1)
-        elif data.is_clean and known_gain is None:
-            result, detail = reduce_clean(data, wishes), ""
-        else:
-            result, detail = reduce_noisy(data, wishes, refine)
-    return deliver(result, throw, lambda: detail)
+        result, detail = _reduce_by_order(records, settings, specification, refine, find_inputs(first, measured))
+    return deliver(with_refit(result), throw, lambda: detail)
+
+
+def _reduce_by_order(
+    records: tuple[Record, ...],
+    settings: Settings,
+    specification: Specification,
+    refine: bool,
+    measured: tuple[int, ...],
+) -> tuple[Reduction, str]:
+    """A clean record is reduced by interpolation, and any other is estimated from."""
+    first = records[0]
+    if first.x is None and (any(find_missing(each) is not None for each in records) or measured):
+        check_feedthrough(settings.feedthrough)
+        regression = screen_outputs(pose_bare(records, settings, Screening()), measured)
+    else:
+        regression = pose_regression(records, settings)
+    shape = len(regression.readout), regression.layout.inputs
+    known_gain = _check_gain(specification.dc_gain, shape, specification.order, refine)
+    specification = dataclasses.replace(specification, dc_gain=known_gain, offsets=regression.offsets)
+    if regression.layout.states or (regression.profile is not None and regression.profile.clean):
+        data = fit_response(regression)
+        if data.is_informative and data.is_clean and known_gain is None:
+            return reduce_clean(data, specification), ""
+        if regression.layout.states and not data.is_informative:
+            return report_failure(regression, specification.order or 1, data.failure, data), data.explain_failure()
+        regression = screen_outputs(regression, measured) if regression.layout.states else regression
+    result, detail = reduce_noisy(regression, specification, refine)
+    return replace(result, procedure=result.procedure and replace(result.procedure, measured=measured)), detail
 
 
 def _refuse(reason: str, lead: str = "", **arguments: Any) -> None:

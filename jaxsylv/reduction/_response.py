@@ -21,9 +21,11 @@ from jaxsylv.core import (
 )
 from jaxsylv.data import Layout, Record, leave_out
 from jaxsylv.estimation import extract_signals
+from jaxsylv.estimation import hold_out as hold_out
+from jaxsylv.estimation import warn_of_fit as fit_warnings  # noqa: F401
 from jaxsylv.screening import find_moves, mark_faults
 from jaxsylv.sylvester import Moments, Predictor, Regression, evaluate
-from jaxsylv.systems import Matrices, Signals, StateSpace, channel_names, frequency_grid, unchecked_system
+from jaxsylv.systems import Matrices, Signals, StateSpace, channel_names, delayed_system, frequency_grid
 
 from ._balanced import BalancedResponse, balance_response, realise
 
@@ -105,22 +107,64 @@ class DataResponse:
         regression = self.regression
         return extract_experiments(known(regression.records), regression.layout, known(regression.readout))
 
-    def name(self, system: Matrices) -> StateSpace:
-        """These matrices, with the record's precision, sample time and names. They may be traced, or NaN."""
-        first, dtype = self.regression.records[0], self.predictor.theta.dtype
-        cast = Matrices(*(each.astype(dtype) for each in system))
-        return unchecked_system(
-            cast, first.dt, first.input_names, channel_names(self.regression.output_names, len(cast.C), "y")
+    @property
+    def failure(self) -> Status:
+        """Why the data is not informative: the response's usual status."""
+        codes = np.asarray(self.response.point_status)
+        return Status(int(np.bincount(codes[codes != Status.OK]).argmax())) if codes.any() else Status.UNDETERMINED
+
+    def explain_failure(self) -> str:
+        """The particulars of that."""
+        somewhere = np.any(self.response.point_status)
+        detail = (
+            "The data determines the response at almost no frequency." if somewhere else "The outputs never respond."
         )
+        return self.regression.explain(self.failure) or detail
+
+    def name(self, system: Matrices, delay: Sequence[int] = ()) -> StateSpace:
+        """See `name_model`."""
+        return name_model(self.regression, system, delay)
 
     def missing_model(self, order: int) -> StateSpace:
-        """The model of a failed result: the right shapes, and NaN throughout."""
-        outputs, inputs = self.response.values.shape[1:]
-        return self.name(Matrices.from_block(np.full((order + outputs, order + inputs), np.nan), order))
+        """See `name_missing_model`."""
+        return name_missing_model(self.regression, order)
 
     def moments(self, points: Any, depth: int = 1, estimator: str = "least_squares") -> Moments:
         """The data's moments."""
         return evaluate(self.predictor, self.objection, points, self.regression.readout, depth, estimator)
+
+
+def name_model(
+    regression: Regression,
+    system: Matrices,
+    delay: Sequence[int] = (),
+    sources: Sequence[int] | None = None,
+    like: StateSpace | None = None,
+) -> StateSpace:
+    """These matrices behind their dead times, with the record's precision, and its sample time and names or `like`'s.
+
+    They may be traced, or NaN.
+    """
+    first = regression.screened[0]
+    labels = first.dt, first.input_names, channel_names(regression.output_names, len(system.C), "y")
+    sources = range(system.D.shape[-1]) if sources is None else sources
+    cast = Matrices(*(each.astype(first.u.dtype) for each in system))
+    labels = labels if like is None else (like.dt, like.input_names, like.output_names)
+    return delayed_system(cast, delay or (0,) * len(sources), sources, *labels)
+
+
+def name_missing_model(regression: Regression, order: int) -> StateSpace:
+    """The model of a failed result: the right shapes, and NaN throughout."""
+    shape = order + len(regression.readout), order + regression.layout.inputs
+    return name_model(regression, Matrices.from_block(np.full(shape, np.nan), order))
+
+
+def check_outputs_move(experiments: Sequence[Any], names: Sequence[str] | None) -> None:
+    """Refuse an output that is constant although the inputs move. Each experiment is its inputs and its outputs."""
+    for index in np.flatnonzero(~np.any([np.ptp(y, axis=0) for _, y in experiments], axis=0)).tolist():
+        if any(np.ptp(u, axis=0).any() for u, _ in experiments):
+            name = names[index] if names else index
+            raise InputError(f"The output {name!r} is constant, so there is nothing to model. Leave it out.")
 
 
 def fit_response(regression: Regression) -> DataResponse:
@@ -131,10 +175,7 @@ def fit_response(regression: Regression) -> DataResponse:
         return DataResponse(regression, predictor, objection, None, None)
     theta, scale, readout = (np.asarray(value, float) for value in values[:3])
     experiments = extract_experiments(values[3], regression.layout, readout)
-    for index in np.flatnonzero(~np.any([np.ptp(y, axis=0) for _, y in experiments], axis=0)):
-        if any(np.ptp(u, axis=0).any() for u, _ in experiments):
-            name = regression.output_names[index] if regression.output_names else index
-            raise InputError(f"The output {name!r} is constant, so there is nothing to model. Leave it out.")
+    check_outputs_move(experiments, regression.output_names)
     system = realise(theta, scale, regression.layout, readout)
     balanced = balance_response(system, experiments)
     data = DataResponse(regression, predictor, objection, system, balanced)
@@ -168,26 +209,6 @@ def list_outputs(regression: Regression) -> tuple[Record, ...]:
     return leave_out(plain, mark_faults(plain, regression.screening.faults))
 
 
-def hold_out(records: Sequence[Record], layout: Layout, order: int) -> tuple[list[Record], list[Record]]:
-    """`(training, held out)`: the last quarter of each record, or as much of it as `layout` can spare.
-
-    Held-out samples must far outnumber the initial states fitted to them, and the input must move in both parts. If no
-    record is long enough, the last of several is held out whole; failing that, nothing is.
-    """
-    least, spare = 2 * order + 10, -layout.missing(records, 1) * 3 // 4
-    training, held = [], []
-    for record in records:
-        count = min(record.samples // 4, spare, layout.rows(record) - 2, 20_000)
-        useful = count >= least and all(np.ptp(part, axis=0).any() for part in np.split(np.asarray(record.u), [-count]))
-        training.append(record.window(0, -count) if useful else record)
-        if useful:
-            held.append(record.window(-count))
-            spare -= count
-    if not held and len(records) > 1 and records[-1].samples >= least and layout.missing(records[:-1], 1) <= 0:
-        return list(records[:-1]), [records[-1]]
-    return training, held
-
-
 def coverage_warnings(response: Moments, dt: float) -> list[str]:
     """A warning if the data leaves much of the frequency response open."""
     failed = np.asarray(response.point_status) != Status.OK
@@ -201,17 +222,6 @@ def coverage_warnings(response: Moments, dt: float) -> list[str]:
         f"The data does not determine the response at {share:.0%} of the frequencies, such as from {low:.3g} to "
         f"{high:.3g} {name_units(dt).frequency}, most likely because the input does not excite them. The model is a "
         "guess there."
-    ]
-
-
-def fit_warnings(fit: Any, names: Sequence[str]) -> list[str]:
-    """A warning if some output is fitted badly."""
-    if fit is None or np.min(fit) >= 50:
-        return []
-    return [
-        f"The model fits poorly: {np.min(fit):.0f}% for "
-        f"{names[int(np.argmin(fit))]} on held-out samples. The order may "
-        "be too low; or the record is very noisy, an input is missing, or the plant is not linear."
     ]
 
 

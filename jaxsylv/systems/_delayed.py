@@ -1,7 +1,7 @@
 """Systems with dead time, which is held as a number of samples and not as states."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -79,6 +79,17 @@ class DelayedSystem(StateSpace):
         points = as_numbers(points, "points").astype(own.dtype).reshape(-1, 1, 1)
         return own * points ** -np.array(self.delay, own.real.dtype) @ self._merge(np.ones(len(self.delay), bool))
 
+    def to_continuous(self, hold: str = "zoh") -> "ContinuousParts":
+        """`(rational, dead_time)`: a continuous `scipy.signal.StateSpace`, and its inputs' dead times in seconds.
+
+        See `StateSpace.to_continuous` for `hold`. Its `input_names` say which input each of its own is a copy of.
+        """
+        system = self.rational.to_continuous(hold)
+        early = np.zeros(len(self.delay))
+        for copy in np.flatnonzero(np.any(system.D, axis=0) & np.greater(self.delay, 0) & (hold == "zoh")):
+            early[copy] = _trace_back(system.A, system.B[:, copy], system.C, system.D[:, copy], self.dt)
+        return ContinuousParts(system, np.array(self.delay) * self.dt - early)
+
     def _merge(self, kept: np.ndarray) -> np.ndarray:
         """The matrix that adds up the `kept` copies of each input."""
         return (np.eye(len(self.input_names))[list(self.sources)] * kept[:, None]).astype(self.rational.D.dtype)
@@ -87,6 +98,32 @@ class DelayedSystem(StateSpace):
         signals = f"inputs={list(self.input_names)}, outputs={list(self.output_names)}"
         batch = f", batch={self.rational.A.shape[:-2]}" if self.rational.A.ndim > 2 else ""
         return f"StateSpace(order={self.order}, {signals}, dt={self.dt:g}, delay={list(self.delay)}{batch})"
+
+
+class ContinuousParts(NamedTuple):
+    """A continuous system, and the dead time in seconds in front of each of its inputs."""
+
+    rational: Any
+    dead_time: np.ndarray
+
+
+def _trace_back(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, dt: float) -> float:
+    """How much earlier within the sample one input's step response left zero; 0 if it truly jumps.
+
+    A dead time that is no whole number of samples shows as a jump. `B` and `D` are changed in place to undo that.
+    """
+    import scipy.optimize
+
+    held, reading = np.pad(np.column_stack([A, B]), ((0, 1), (0, 0))), np.column_stack([C, D])
+
+    def measure_step(share: float) -> float:
+        return float(np.linalg.norm(reading @ scipy.linalg.expm(-held * share * dt)[:, -1]) / np.linalg.norm(D))
+
+    found = scipy.optimize.minimize_scalar(measure_step, bounds=(0, 1), method="bounded", options={"xatol": 1e-12})
+    if not found.fun < 1e-5:
+        return 0.0
+    B[:], D[:] = scipy.linalg.expm(-A * found.x * dt) @ B, 0
+    return found.x * dt
 
 
 def copy_inputs(

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
 from jaxsylv.core import namespace
@@ -59,3 +60,22 @@ def _accumulate(A: Matrix, terms: Float[AnyArray, "runs count states"]) -> Float
         terms = xp.concatenate([terms[:, :reach], terms[:, reach:] + terms[:, :-reach] @ A.T], axis=1)
         A, reach = _square(A), 2 * reach
     return terms
+
+
+def fade(signals: Float[AnyArray, "runs time"], pole: Any) -> Float[AnyArray, "runs time"]:
+    """`signals / (1 − pole q⁻¹)`, from rest: each sample, plus the earlier ones as they fade."""
+    if namespace(signals, pole) is np:
+        bands = np.ones((2, signals.shape[1]), np.result_type(signals, pole)) * [[1], [-pole]]
+        substitute = scipy.linalg.get_lapack_funcs("tbtrs", (bands,))
+        return substitute(bands, signals.T, uplo="L", diag="U")[0].T
+    A = pole.reshape(1, 1)
+    return signals + forced_response(A, np.ones((1, 1), A.dtype), A, signals[:, None])[:, 0]
+
+
+def shift(signals: Float[AnyArray, "... time"], samples: Any) -> Float[AnyArray, "... time"]:
+    """The signals so many samples later, and zero before. That number may be traced."""
+    xp, length = namespace(signals, samples), signals.shape[-1]
+    if namespace(samples) is np:
+        samples = min(int(samples), length)
+        return xp.concatenate([xp.zeros_like(signals[..., :samples]), signals[..., : length - samples]], axis=-1)
+    return xp.roll(signals, samples, axis=-1) * (np.arange(length) >= samples)

@@ -11,20 +11,19 @@ from jaxsylv.data import Record
 from jaxsylv.screening import within_budget
 from jaxsylv.systems import Matrices
 
-from ._descend import find_best, restart
-from ._evidence import charge_parameter, limit_noise_order
+from .._estimate import Scales
+from .._likelihood import charge_parameter
+from .._specification import Delay
+from ._descend import find_best
+from ._evidence import limit_noise_order
 from ._fit import Fit
 from ._parameters import to_plant
-from ._problem import Choices, Problem, Scales, pose_problem
+from ._problem import Choices, Problem, pose_problem
 from ._subspace import forecast_states, list_plants, make_start, rebalance, spread_lags
 
 MOST_PROPOSED = 16
 # Structures are compared on about this many entries of the Jacobian; only the last steps see a longer record whole.
-_BUDGET = 4_000_000
-# An order must also earn this share of what the best one does, or a long record would show states of no consequence.
-_WORTHWHILE = 0.01
-
-Delay = tuple[int, ...]
+_BUDGET, _MOST_SAMPLES = 4_000_000, 12_000
 
 
 class Candidate(NamedTuple):
@@ -40,11 +39,10 @@ class Candidate(NamedTuple):
         return len(self.fit.predictor.A)
 
     @property
-    def score(self) -> float:
-        """The criterion, with a charge for each parameter. Initial states are some, and a dead time pays for three."""
-        G, C = self.fit.predictor[1:3]
-        count = G.size + C.size + len(G) + 3 * np.count_nonzero(self.problem.choices.delay)
-        return float(self.fit.cost) + charge_parameter(self.problem.rows) * count
+    def parameters(self) -> int:
+        """How many the model has, its dead times among them."""
+        (_, G, C, _), choices = self.fit.predictor, self.problem.choices
+        return G.size + C.size + len(C) * sum(choices.feedthrough) + int(np.count_nonzero(choices.delay))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +50,7 @@ class Search:
     """Concrete records, and what is settled about their model before the search.
 
     Attributes:
+        records: At a sample to a `block`.
         choices: With no delay, and with feedthrough wherever it is allowed.
         forced: Whether the user asked for that feedthrough, which then stays even behind a delay.
         lag: The one lag that starts may come from, if the user gave it.
@@ -62,16 +61,27 @@ class Search:
     records: Sequence[Record]
     units: Scales
     choices: Choices
+    block: int = 1
     forced: bool = False
     dc_gain: Any = None
     lag: int | None = None
     stable: bool = False
     advance: Callable[[], None] = lambda: None
 
+    def but(self, **changes: Any) -> "Search":
+        """The same search, with some choices changed."""
+        return dataclasses.replace(self, choices=self.choices.but(**changes))
+
+    def score(self, candidate: Candidate) -> float:
+        """The penalised likelihood under the fit's own disturbance model, for the same number of readings."""
+        readings = min(sum(each.samples for each in self.records), _MOST_SAMPLES)
+        count = candidate.parameters + candidate.order * (not candidate.problem.choices.at_rest)
+        return float(candidate.fit.cost) * readings / candidate.problem.rows + charge_parameter(readings) * count
+
     def pose(self, order: int, choices: Choices, skipped: int | None = None, whole: bool = False) -> Problem:
         """The problem for these choices: on all samples if `whole`, and otherwise on a budget."""
         inputs, outputs = len(self.units.u), len(self.units.y)
-        budget = int(np.clip(_BUDGET / (outputs * order * (inputs + 2 * outputs)), 4000, 12_000)) + 9 * (
+        budget = int(np.clip(_BUDGET / (outputs * order * (inputs + 2 * outputs)), 4000, _MOST_SAMPLES)) + 9 * (
             skipped or max(choices.delay)
         )
         records = self.records if whole or choices.at_rest else within_budget(self.records, budget)
@@ -99,41 +109,31 @@ class Search:
         if unstable and not self.stable:
             other = solve(problem.but(observer=True, at_rest=False), unstable)
             is_unstable = to_plant(other.fit.predictor).radius > 1
-            best = other if is_unstable and other.score + 3 * charge_parameter(problem.rows) < best.score else best
+            best = (
+                other if is_unstable and self.score(other) + charge_parameter(problem.rows) < self.score(best) else best
+            )
         self.advance()
         return best
 
 
 def propose_order(search: Search, delay: Delay) -> tuple[Candidate, np.ndarray]:
-    """The fit at the lowest order whose score is as good as any, and the one-step error at each order tried."""
+    """The fit at the order with the least score, and the one-step error at each order tried."""
     inputs, outputs = len(search.units.u), len(search.units.y)
     found = [search.fit(1, delay, steps=0)]
-    silence = _measure_silence(found[0])
+
+    def pick_order() -> int:
+        return min(found, key=search.score).order
+
     most = min(MOST_PROPOSED, (search.lag or MOST_PROPOSED) * outputs, found[0].problem.rows // (4 * (inputs + 1)))
-    while len(found) < min(most, _pick_order(found, silence) + 2 + (len(found) > 4)):
+    while len(found) < min(most, pick_order() + 2 + (len(found) > 4)):
         found.append(search.fit(len(found) + 1, delay, steps=0))
     # A higher order may only have escaped a local minimum, so each fit gets a start from the one above it.
-    for index in range(_pick_order(found, silence) - 1, 0, -1):
+    for index in range(pick_order() - 1, 0, -1):
         lower, higher = found[index - 1 : index + 1]
         if lower.problem.choices.observer == higher.problem.choices.observer:
             fit = find_best(lower.problem, [lower.fit.predictor, rebalance(higher.fit.predictor, lower.order)], 20)
             found[index - 1] = lower._replace(fit=fit)
-        if _pick_order(found, silence) > index:
+        if pick_order() > index:
             break
     errors = [abs(np.linalg.det(each.fit.local.whitener[0])) ** (-1 / outputs) for each in found]
-    return found[_pick_order(found, silence) - 1], np.array(errors)
-
-
-def _measure_silence(candidate: Candidate) -> float:
-    """The criterion for a model that does not respond to the inputs at all."""
-    A, B, C, D = candidate.fit.predictor
-    silent = candidate.fit._replace(predictor=Matrices(A, 0 * B, C, 0 * D))
-    return float(restart(replace(candidate.problem, dc_gain=None), silent, 1).cost)
-
-
-def _pick_order(found: Sequence[Candidate], silence: float) -> int:
-    rows = np.array([each.problem.rows for each in found])
-    costs = np.array([float(each.fit.cost) for each in found]) * rows[0] / rows
-    charges = np.array([each.score - float(each.fit.cost) for each in found])
-    worthwhile = _WORTHWHILE * (silence - costs.min()) * np.arange(1, len(found) + 1)
-    return 1 + int(np.argmin(costs + np.maximum(charges, worthwhile)))
+    return found[pick_order() - 1], np.array(errors)

@@ -13,8 +13,8 @@ from jaxsylv.core import complex_type
 from jaxsylv.screening import fit_columns
 from jaxsylv.systems import Matrices, forced_response
 
+from .._likelihood import measure_correlation_time
 from ._criterion import restrict, run_predictor
-from ._evidence import measure_correlation_time
 from ._problem import Anchor, Problem
 
 # The variance of the predictors' error in half an octave, as a share of the simulation error's. On simulated plants
@@ -24,7 +24,7 @@ _TRUST = 0.03
 _WHITE = 2.0
 
 
-def drop_anchor(problem: Problem, models: Sequence[Matrices], fitted: Matrices) -> Anchor:
+def make_anchor(problem: Problem, models: Sequence[Matrices], fitted: Matrices) -> Anchor:
     """The models' mean response, weighted by their likelihood, at two nodes an octave. A node's weight is
 
         S(ω) / var(v) · (P(ω) / (_TRUST · var(w)) + 2 / peak²)

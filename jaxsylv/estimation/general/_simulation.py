@@ -4,10 +4,11 @@ import numpy as np
 
 from jaxsylv.core import replace
 
-from ._anchor import drop_anchor
+from .._likelihood import measure_correlation_time
+from ._anchor import make_anchor
 from ._criterion import restrict
 from ._descend import find_best, restart
-from ._evidence import examine_residuals, list_errors, measure_correlation_time
+from ._evidence import examine_residuals, list_errors
 from ._fit import Fit
 from ._problem import Problem
 from ._search import Candidate
@@ -41,7 +42,7 @@ def choose_criterion(predicting: Candidate, feedback: bool) -> Candidate:
 
     if not misfit and not is_beyond_chance(free):  # With an anchor it would gain less still.
         return predicting
-    anchored = replace(plain, anchor=drop_anchor(plain, predicting.starts, free.predictor))
+    anchored = replace(plain, anchor=make_anchor(plain, predicting.starts, free.predictor))
     starts = [free.predictor, predicting.fit.predictor, *predicting.starts]
     simulating = Candidate(anchored, find_best(anchored, starts))
     after = restart(plain, simulating.fit, 1)

@@ -56,7 +56,7 @@ def linearise(
         simulation:  2 N outputs log(mean over the outputs of std(v)) + slowness + Σ weights² |response − anchor|²
 
     The first is the Gaussian likelihood under an autoregressive disturbance, and is consistent under feedback. The
-    second is the published fit score. For `slowness` see `_penalise_slowness`, and for the last term `drop_anchor`.
+    second is the published fit score. For `slowness` see `_penalise_slowness`, and for the last term `make_anchor`.
     Initial states and offsets are fitted too, by least squares under the `whitener` of an earlier, nearby predictor.
 
     If the `information` is given, only the cost and the slope are computed, which takes a third of the time.

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import choose, epsilon, iterate, namespace
-from jaxsylv.linalg import AnyArray, Matrix, solve
+from jaxsylv.core import choose, iterate, namespace
+from jaxsylv.linalg import AnyArray, Matrix, adapt_damping, damp, solve
 from jaxsylv.systems import Matrices
 
 from ._criterion import Linearisation, Taps, linearise
@@ -42,8 +42,7 @@ class Fit(NamedTuple):
 
 def with_prior(information: Matrix, damping: Any = 0.0) -> Matrix:
     """The curvature to step by: finite even in directions about which the data says nothing."""
-    xp = namespace(information)
-    return information + xp.diag(_PRIOR_SPREAD**-2 + (damping + epsilon(information) ** 0.75) * xp.diag(information))
+    return damp(information, damping, _PRIOR_SPREAD**-2)
 
 
 def begin(problem: Problem, start: Matrices, whitener: Taps | None = None, damping: float = 1e-4) -> Fit:
@@ -67,9 +66,8 @@ def _step(task: tuple[Problem, float], fit: Fit) -> Fit:
     (problem, tolerance), xp = task, namespace(task, fit)
     tried = linearise(problem, fit.trial, fit.local.whitener)
     better = (tried.cost < fit.cost) & xp.isfinite(tried.slope).all()
-    trust = xp.where(xp.isinf(fit.cost), 0.5, (fit.cost - tried.cost) / fit.promised)
-    eased = fit.damping * xp.where(trust > 0.75, 0.1, xp.where(trust > 0.25, 0.5, 2)).astype(fit.damping.dtype)
-    damping = xp.where(better, eased, xp.maximum(10 * fit.damping, 1e-8))
+    fall = xp.where(better, fit.cost - tried.cost, np.nan)
+    damping = xp.where(xp.isinf(fit.cost) & better, fit.damping / 2, adapt_damping(fit.damping, fall, fit.promised))
     return _propose(problem, fit, *choose(better, (fit.trial, tried), (fit.predictor, fit.local)), damping, tolerance)
 
 

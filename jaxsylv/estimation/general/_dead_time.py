@@ -2,13 +2,10 @@
 
 import numpy as np
 
-from jaxsylv.screening import MOST_DELAY
-
+from .._likelihood import DECISIVE, charge_parameter
+from .._specification import Delay, DelayRange
 from ._descend import restart
-from ._search import Candidate, Delay, Search
-
-# Per input, the least and the most dead time that fit about as well as the best.
-DelayRange = tuple[tuple[int, int], ...]
+from ._search import Candidate, Search
 
 # In χ²: what a 95% interval allows, and what still counts as a tie.
 _ALIKE, _TIE = 4.0, 2.0
@@ -16,7 +13,7 @@ _ALIKE, _TIE = 4.0, 2.0
 
 def find_delay(search: Search, order: int, onsets: Delay) -> tuple[Delay, DelayRange]:
     """The best dead times near `onsets`, by a pattern search; and their range."""
-    longest = min(max(each.samples for each in search.records) // 2, MOST_DELAY)
+    longest = max(max(each.samples for each in search.records) // 2, *onsets)
     skipped = min(max(onsets) * 5 // 4 + 16, longest)  # The same for all, or their costs could not be compared.
     best = search.fit(order, onsets, skipped)
     tried = {onsets: best}
@@ -65,7 +62,7 @@ def settle_delay(
     with_it = search.fit(order, delay, skipped)
     for each in range(order, order + 1 + spare_order):
         without = search.fit(each, none, skipped)
-        if without.score <= with_it.score:
+        if search.score(without) <= search.score(with_it):
             is_alike = _cost(with_it) < _cost(without) + _ALIKE * (1 + each - order)
             return none, tuple((0, most) for _, most in delay_range) if is_alike else None
     return delay, delay_range
@@ -79,7 +76,11 @@ def look_for_delay(search: Search, best: Candidate, onsets: Delay) -> Delay | No
     if max(delay) < best.order:
         return None
     with_it, without = (search.fit(best.order, each, max(delay)) for each in (delay, search.choices.delay))
-    return delay if without.score - with_it.score > max(0.03 * with_it.problem.rows, 30) else None
+    return (
+        delay
+        if search.score(without) - search.score(with_it) > DECISIVE * charge_parameter(with_it.problem.rows)
+        else None
+    )
 
 
 def is_wide(delay_range: DelayRange | None) -> bool:

@@ -1,22 +1,18 @@
 """What a fit's errors say of it: how to model the disturbance, whether the model is too simple, and its covariance."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from jaxsylv.core import epsilon, namespace
 from jaxsylv.linalg import Matrix, cholesky, solve
-from jaxsylv.screening import chance_limit, factor_columns
-from jaxsylv.systems import forced_response
+from jaxsylv.screening import factor_columns
 
+from .._likelihood import Residuals, examine_errors, list_past
 from ._criterion import lag_errors, restrict, run_predictor, whiten
 from ._fit import Fit, with_prior
 from ._parameters import keep_gain
 from ._problem import Problem
-
-# The inputs' past, as the errors are tested against it: so many samples, and averages over these time constants.
-_RECENT, _TIMES = 12, (4, 16, 64, 256)
 
 
 def list_errors(problem: Problem, fit: Fit) -> list[np.ndarray]:
@@ -39,7 +35,10 @@ def limit_noise_order(problem: Problem, most: int) -> int:
 
 
 def choose_noise_order(problem: Problem, fit: Fit) -> int:
-    """The order of the errors' autoregression, by Hannan and Quinn's criterion."""
+    """The order of the errors' autoregression, by Hannan and Quinn's criterion.
+
+    Its charge is lighter than a plant's parameter has to pay, since too short a filter biases the plant.
+    """
     longest = problem.but(noise_order=limit_noise_order(problem, 30))
     runs = [run_predictor(problem, fit.predictor, fit.local.whitener, each) for each in problem.experiments]
     outputs, order = len(runs[0].error), longest.choices.noise_order
@@ -51,57 +50,17 @@ def choose_noise_order(problem: Problem, fit: Fit) -> int:
     costs = [
         longest.rows * np.linalg.slogdet(left[lag * outputs :].T @ left[lag * outputs :])[1] for lag in range(order + 1)
     ]
-    return int(np.argmin(costs + charge_parameter(longest.rows) * outputs**2 * np.arange(order + 1)))
-
-
-def charge_parameter(rows: int) -> float:
-    """The χ² that a parameter has to earn, by Hannan and Quinn: the least that finds the true model in the long run."""
-    return 2 * float(np.log(np.log(max(rows, 16))))
-
-
-def measure_correlation_time(errors: np.ndarray) -> float:
-    """The samples per independent one of `(outputs, time)` errors: their autocorrelation, up to its first zero."""
-    power = np.abs(np.fft.rfft(errors, 2 * errors.shape[1])) ** 2
-    correlation = np.fft.irfft(power)[:, : max(errors.shape[1] // 4, 1)]
-    correlation = correlation / np.maximum(correlation[:, :1], 1e-300)
-    return max(float(np.mean([2 * each[: np.argmax(np.r_[each, -1] < 0)].sum() - 1 for each in correlation])), 1.0)
-
-
-@dataclasses.dataclass(frozen=True)
-class Residuals:
-    """The whitened errors, which for a true model are white and unrelated to past inputs.
-
-    Attributes:
-        colour: Their correlation time.
-        misfit: The χ² by which the inputs' past explains them beyond chance; 0 unless that is significant.
-    """
-
-    errors: np.ndarray
-    colour: float
-    misfit: float
-
-    def widening(self, parameters: int) -> float:
-        """What to multiply the covariance by, for plausible plants to be as far from the model as the errors show."""
-        return self.colour + self.misfit / parameters
+    return int(np.argmin(costs + 2 * np.log(np.log(max(longest.rows, 16))) * outputs**2 * np.arange(order + 1)))
 
 
 def examine_residuals(problem: Problem, fit: Fit) -> Residuals:
     """Test the errors of a concrete fit."""
     skipped, whitened, pasts = problem.choices.noise_order, [], []
-    poles = np.exp(-1 / np.array(_TIMES))
     for experiment, error in zip(problem.experiments, list_errors(problem, fit), strict=True):
-        usable, u = problem.usable(experiment), np.asarray(experiment.u, float)
-        recent = [np.pad(u, ((0, 0), (lag, 0)), "edge")[:, : u.shape[1]] for lag in range(1, _RECENT + 1)]
-        averages = forced_response(np.diag(poles), 1 - poles[:, None], np.eye(len(poles)), u[:, None])
-        past = np.vstack([*recent, *averages])[:, skipped:]
+        usable, past = problem.usable(experiment), list_past(np.asarray(experiment.u, float))[:, skipped:]
         whitened.append(restrict(problem, experiment, whiten(fit.local.whitener, error))[:, usable])
         pasts.append(restrict(problem, experiment, past)[:, usable])
-    errors, past = np.hstack(whitened).astype(float), np.hstack(pasts)
-    past = past[: errors.shape[1] // 4]
-    colour, freedom = measure_correlation_time(errors), len(past) * len(errors)
-    explained = float(np.sum(factor_columns(past.T, errors.T)[: len(past), len(past) :] ** 2)) if freedom else 0.0
-    significant = explained > colour * chance_limit(max(freedom, 1), 1e-3)
-    return Residuals(errors, colour, explained - colour * freedom if significant else 0.0)
+    return examine_errors(np.hstack(whitened).astype(float), np.hstack(pasts))
 
 
 def factor_covariance(problem: Problem, fit: Fit) -> Matrix:

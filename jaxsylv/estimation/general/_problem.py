@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Complex, Float
@@ -13,6 +12,9 @@ from jaxsylv.core import DataError, replace
 from jaxsylv.data import Record, find_good, mark_intact, mode_basis
 from jaxsylv.linalg import AnyArray
 from jaxsylv.screening import delay_inputs
+
+from .._blocks import level_before
+from .._estimate import Scales
 
 # The most entries in one experiment's Jacobian. A longer experiment is cut, and each part has its own initial state.
 _MOST_ENTRIES = 2e7
@@ -32,6 +34,7 @@ class Choices:
         at_rest: Whether each experiment starts in equilibrium, and not in a state that has to be fitted.
         offsets: Whether each experiment has unknown constant offsets.
         modes: If it also holds unknown signals of an exosystem, the rows of a matrix that generates them all.
+        integrator: If not 0, the model is driven by the sum of the single input's past, times this.
     """
 
     delay: tuple[int, ...]
@@ -42,6 +45,7 @@ class Choices:
     at_rest: bool = False
     offsets: bool = True
     modes: tuple[tuple[float, ...], ...] = ()
+    integrator: float = 0.0
 
     @property
     def name(self) -> str:
@@ -110,13 +114,6 @@ class Problem:
         return radius < 1 - 3 / self.longest
 
 
-class Scales(eqx.Module):
-    """Each channel's standard unit: its spread in the record that the choices were made on."""
-
-    u: Float[AnyArray, " inputs"]
-    y: Float[AnyArray, " outputs"]
-
-
 def pose_problem(
     records: Sequence[Record], units: Scales, choices: Choices, order: int, skipped: int | None = None
 ) -> Problem:
@@ -128,22 +125,27 @@ def pose_problem(
     longest = max(int(_MOST_ENTRIES / (outputs * (order + 1) * (inputs + 2 * outputs))), 2000)
     skipped, experiments = 0 if choices.at_rest else skipped or max(choices.delay), []
     for record in records:
-        u, y, good = (
-            delay_inputs(record.u, choices.delay) / units.u,
-            cast(AnyArray, record.y) / units.y,
-            find_good(record),
-        )
+        u = delay_inputs(record.u, choices.delay, record.input_before) / units.u
+        y, good, before = cast(AnyArray, record.y) / units.y, find_good(record), level_before(record) / units.u
+        if choices.integrator:
+            u, before = integrate_input(u, before, choices) * choices.integrator, 0 * before
         count = record.samples - skipped
         parts = 0 if count <= choices.noise_order + order else 1 if choices.at_rest else -(-count // longest)
         edges = np.linspace(skipped, record.samples, parts + 1).astype(int)
-        experiments += [_centre(u[rows], y[rows], good[rows], choices) for rows in map(slice, edges[:-1], edges[1:])]
+        experiments += [_centre(u[rows], y[rows], good[rows], before, choices) for rows in map(slice, edges, edges[1:])]
     if not experiments:
         raise DataError(f"Too few samples: none is left after a dead time of {skipped} and order {order}. Record more.")
     return Problem(tuple(experiments), choices)
 
 
-def _centre(u: AnyArray, y: AnyArray, good: Any, choices: Choices) -> Experiment:
-    centre = (u[0], y[0]) if choices.at_rest else (u.mean(axis=0), y.mean(axis=0))
+def integrate_input(u: AnyArray, before: AnyArray, choices: Choices) -> AnyArray:
+    """The sum of an input's past, about its level at rest or else its mean."""
+    u = u - (before if choices.at_rest else u.mean(axis=0)) * choices.offsets
+    return u.cumsum(axis=0) - u
+
+
+def _centre(u: AnyArray, y: AnyArray, good: Any, before: AnyArray, choices: Choices) -> Experiment:
+    centre = (before, y[0]) if choices.at_rest else (u.mean(axis=0), y.mean(axis=0))
     of_u, of_y = (each * choices.offsets for each in centre)
     hidden = mode_basis(np.array(choices.modes), len(u)).T.astype(u.dtype) if choices.modes else None
     return Experiment((u - of_u).T.copy(), (y - of_y).T.copy(), good, (of_u, of_y), hidden)

@@ -1,0 +1,1 @@
+"""General state-space models, fitted together with an autoregressive disturbance."""

@@ -1,0 +1,269 @@
+"""The choice of one output's process model: from a few starts, move to the best neighbour until none is better."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from jaxsylv.linalg import Descent, minimise
+
+from .._likelihood import NUISANCE, Disturbance, charge_parameter, choose_disturbance, penalise
+from ._criterion import Evaluation, OutputProblem, Point, Structure, evaluate, move
+from ._neighbours import Path, add_lag, drop_lag, list_neighbours, without_dead_time
+from ._path import MOST_LAGS, MOST_ZEROS
+from ._starts import scan_starts
+
+_FIRST_STEPS, _STEPS, _ROUNDS, _PATIENCE = 3, 18, 8, 20
+# In units of χ²: close enough to the optimum to compare forms.
+_ROUGHLY = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class OutputFit:
+    """A structure at its optimum."""
+
+    problem: OutputProblem
+    descent: Descent
+
+    @property
+    def point(self) -> Point:
+        """The optimum."""
+        return self.descent.point
+
+    @property
+    def local(self) -> Evaluation:
+        """The likelihood there."""
+        return self.descent.local
+
+    @property
+    def structure(self) -> Structure:
+        """What was fitted."""
+        return self.problem.structure
+
+    @property
+    def paths(self) -> dict[int, Path]:
+        """Each input's path, where it has one."""
+        pairs = zip(self.structure.paths.items(), self.point.paths, strict=True)
+        return {source: (form, dynamics) for (source, form), dynamics in pairs}
+
+    @property
+    def errors(self) -> list[np.ndarray]:
+        """Each experiment's errors that count."""
+        pairs = zip(self.problem.series, self.local.curves, strict=True)
+        return [curves.error[self.problem.counted(series)] for series, curves in pairs]
+
+    @property
+    def readings(self) -> int:
+        """How many there are, whether they count or not."""
+        return int(sum(each.valid.sum() for each in self.problem.series))
+
+    @property
+    def parameters(self) -> float:
+        """How many the model is charged for, but for the disturbance's. Most plants have a dead time: it costs half."""
+        structure, forms = self.structure, self.structure.paths.values()
+        start = 0 if structure.at_rest else sum(form.lags for form in forms)
+        nuisance = NUISANCE * (start + structure.trend) * len(self.problem.series)
+        return sum(form.lags + form.zeros + 1 + form.free_delay / 2 for form in forms) + nuisance
+
+    @functools.cached_property
+    def score(self) -> float:
+        """The penalised likelihood."""
+        if not np.isfinite(self.local.cost):
+            return np.inf
+        count = self.parameters + self.point.disturbance.size
+        return penalise(self.local.variance, self.readings, count, self.readings - self.problem.rows)
+
+
+def descend(problem: OutputProblem, start: Point, steps: int = _STEPS, tolerance: float = _ROUGHLY) -> OutputFit:
+    """Steps towards the optimum near this start, with the same orders of disturbance model."""
+    return OutputFit(problem, minimise(evaluate, problem, start, steps, tolerance, move=move))
+
+
+def _fit(problem: OutputProblem, start: Point, to_beat: float) -> OutputFit:
+    """The optimum near this start, under the disturbance model that its errors call for.
+
+    A fit is left unfinished once its steps are too short to bring its score anywhere near `to_beat`.
+    """
+    fit = _settle_disturbance(descend(problem, start, _FIRST_STEPS))
+    for _ in range(0, _STEPS, _FIRST_STEPS):
+        if not fit.descent.promised > max(_ROUGHLY, (fit.score - to_beat) / _PATIENCE):
+            break
+        fit = _settle_disturbance(
+            OutputFit(problem, minimise(evaluate, problem, fit.descent, _FIRST_STEPS, _ROUGHLY, move=move))
+        )
+    return fit
+
+
+def _settle_disturbance(fit: OutputFit) -> OutputFit:
+    """The fit under a disturbance model of other orders, if that scores better."""
+    if not np.isfinite(fit.score):
+        return fit
+    disturbance = choose_disturbance(fit.errors, fit.problem.floor)[0]
+    if list(map(len, disturbance)) == list(map(len, fit.point.disturbance)):
+        return fit
+    return min(fit, descend(fit.problem, fit.point._replace(disturbance=disturbance), 1), key=lambda each: each.score)
+
+
+def pose_paths(
+    problem: OutputProblem, structure: Structure, paths: dict[int, Path], disturbance: Disturbance
+) -> tuple[OutputProblem, Point]:
+    """The problem of fitting these paths to the same data, and their start."""
+    forms = tuple(paths[source][0] if source in paths else None for source in range(len(structure.forms)))
+    start = Point(tuple(paths[source][1] for source in sorted(paths)), disturbance)
+    return dataclasses.replace(problem, structure=structure.but(forms=forms)), start
+
+
+@dataclasses.dataclass(frozen=True)
+class Limits:
+    """What the user or the screening has settled.
+
+    Attributes:
+        feedthrough: Per input, whether it may act on the outputs within the same sample.
+        dead_times: Per input, in blocks, if they are known.
+        at_rest: Whether the records say that they start at rest.
+    """
+
+    feedthrough: tuple[bool, ...]
+    dead_times: tuple[float, ...] | None = None
+    order: int | None = None
+    at_rest: bool = False
+    may_integrate: bool = True
+
+    def allow(self, structure: Structure, rows: int) -> bool:
+        """Whether a structure keeps to them, and has readings enough."""
+        forms = structure.paths
+        proper = all(
+            0 <= form.lags <= MOST_LAGS
+            and form.order >= 1
+            and form.zeros <= min(MOST_ZEROS, form.lags)
+            and (not form.has_feedthrough or (self.feedthrough[source] and not form.free_delay))
+            for source, form in forms.items()
+        )
+        unknowns = sum(2 * form.lags + form.zeros + 2 for form in forms.values()) + structure.trend
+        proper &= self.may_integrate or not structure.integrates
+        return bool(forms) and proper and self.order in (None, structure.order) and unknowns < rows
+
+
+class Search:
+    """The fits that have been tried for one output: the best of each structure."""
+
+    def __init__(self, problem: OutputProblem, limits: Limits) -> None:
+        self.problem, self.limits, self.inputs = problem, limits, range(len(problem.structure.forms))
+        self.fits: dict[Structure, OutputFit] = {}
+        self._explored: set[tuple[Structure, int | None]] = set()
+
+    @property
+    def best(self) -> OutputFit:
+        """The fit with the least score."""
+        return min(self.fits.values(), key=lambda each: each.score)
+
+    def attempt(self, structure: Structure, paths: dict[int, Path], disturbance: Disturbance) -> None:
+        """Fit these paths, if the limits allow them."""
+        problem, start = pose_paths(self.problem, structure, paths, disturbance)
+        if not self.limits.allow(problem.structure, problem.rows):
+            return
+        fit, earlier = _fit(problem, start, self.best.score if self.fits else np.inf), self.fits.get(problem.structure)
+        if np.isfinite(fit.score) and (earlier is None or fit.score < earlier.score):
+            self.fits[problem.structure] = fit
+
+    def begin(self) -> None:
+        """Give the inputs a path each, one after the other."""
+        for source in self.inputs:
+            self._scan(source)
+
+    def take_over(self, fit: OutputFit) -> None:
+        """Fit the paths that were found on a part of these records, from each kind of start."""
+        self.attempt(fit.structure, fit.paths, fit.point.disturbance)
+        self._vary(None)
+
+    def under(self, limits: Limits) -> "Search":
+        """The search for this one's single path under narrower limits, started from its best fit."""
+        fit, search = self.best, Search(self.problem, limits)
+        ((source, path),) = fit.paths.items()
+        if limits.dead_times != self.limits.dead_times:
+            path = without_dead_time(path)
+        while limits.order and path[0].order != limits.order:
+            path = add_lag(path) if path[0].order < limits.order else drop_lag(path)
+        search.attempt(fit.structure, {source: path}, fit.point.disturbance)
+        search.climb()
+        return search
+
+    def climb(self, advance: Callable[[], None] = lambda: None) -> None:
+        """Try the neighbours of the best fit, a path at a time, and then fresh starts, until it stays the best."""
+        for _ in range(_ROUNDS if self.fits else 0):
+            before = self.best.score
+            for source in (None, *self.inputs):
+                self._vary(source)
+            for source in self.inputs if self.best.score > before - 1 else ():
+                self._scan(source)
+            advance()
+            if self.best.score > before - 1:
+                return
+
+    def _vary(self, source: int | None) -> None:
+        """Try the neighbours of one input's path; for `None`, the other starts and drifts."""
+        fit = self.best
+        if (fit.structure, source) not in self._explored:
+            self._explored.add((fit.structure, source))
+            for structure, paths in self._list_starts(fit) if source is None else self._list_paths(fit, source):
+                self.attempt(structure, paths, fit.point.disturbance)
+
+    def _list_paths(self, fit: OutputFit, source: int) -> Iterator[tuple[Structure, dict[int, Path]]]:
+        paths = fit.paths
+        if source in paths:
+            if self.problem.dc_gain is None:
+                yield fit.structure, {other: each for other, each in paths.items() if other != source}
+            for path in list_neighbours(paths[source], fit.problem.longest, self.limits.dead_times is None):
+                yield fit.structure, paths | {source: path}
+
+    def _list_starts(self, fit: OutputFit) -> Iterator[tuple[Structure, dict[int, Path]]]:
+        now, latest = fit.structure, max(float(each.dead_time) for each in fit.point.paths)
+        starts = [(True, 0)] + [(False, 0), (False, int(1.1 * latest + 0.9))] * (not self.limits.at_rest)
+        others = [now.but(at_rest=at_rest, skipped=skipped) for at_rest, skipped in dict.fromkeys(starts)]
+        others += [now.but(drift=degree) for degree in (0, 1, 3) if now.offsets]
+        yield from ((each, fit.paths) for each in others if each != now)
+
+    def _scan(self, source: int) -> None:
+        """Start this input's path afresh, on what the other paths leave."""
+        fit = self.best if self.fits else None
+        structure, paths = (fit.structure, fit.paths) if fit else (self.problem.structure, {})
+        targets = _leave_for(fit, source) if fit else [each.y for each in self.problem.series]
+        problem = dataclasses.replace(self.problem, structure=structure)
+        known = None if self.limits.dead_times is None else self.limits.dead_times[source]
+        for disturbance in [fit.point.disturbance] if source in paths and fit else self._guess_disturbances(targets):
+            starts = scan_starts(problem, source, targets, disturbance, known)
+            simplest = next(each for each in starts if each.form.order == 1)
+            for start in starts[:2] if source in paths or simplest in starts[:2] else (starts[0], simplest):
+                self.attempt(structure, paths | {source: start[:2]}, disturbance)
+
+    def _guess_disturbances(self, targets: Sequence[np.ndarray]) -> list[Disturbance]:
+        """White noise; and, since under feedback or drift that would mislead, a slow load beside it."""
+        return [Disturbance.white()] + [Disturbance(np.array([0.98]), np.array([0.5]))] * (len(targets[0]) >= 30)
+
+    def list_rivals(self) -> list[tuple[OutputFit, float]]:
+        """The other fits that are at least a tenth as probable as the best, and how probable."""
+        best = self.best
+        odds = [(each, np.exp((best.score - each.score) / 2)) for each in self.fits.values() if each is not best]
+        return sorted(((each, float(weight)) for each, weight in odds if weight > 0.1), key=lambda each: -each[1])
+
+
+def _leave_for(fit: OutputFit, source: int) -> list[np.ndarray]:
+    """Each experiment's errors, plus this input's part of the output."""
+    own = [index for index, each in enumerate(fit.structure.paths) if each == source]
+    return [curves.error + curves.forced[own].sum(axis=0) for curves in fit.local.curves]
+
+
+def round_dead_times(fit: OutputFit) -> OutputFit:
+    """The fit with each dead time a whole number of samples, unless its fraction earns the charge for a parameter."""
+    block = fit.structure.block
+    for source, (form, dynamics) in fit.paths.items():
+        if form.free_delay:
+            form, dynamics = fit.paths[source]
+            whole = (
+                form._replace(free_delay=False),
+                dynamics._replace(dead_time=np.round(dynamics.dead_time * block) / block),
+            )
+            other = descend(*pose_paths(fit.problem, fit.structure, fit.paths | {source: whole}, fit.point.disturbance))
+            fit = other if other.local.cost < fit.local.cost + charge_parameter(fit.readings) else fit
+    return fit
