@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsylv.core import Status, deliver, on_host, one_thread, replace
 from jaxsylv.data import LagProfile, Layout, Record, leave_out, profile_lags
-from jaxsylv.estimation import Identification, Wishes, identify, warn_of_inputs
+from jaxsylv.estimation import Identification, Specification, identify
 from jaxsylv.screening import Screening, mark_faults, screen_records
 
 from .._exosystem import Exosystem
@@ -41,20 +41,24 @@ class Request(NamedTuple):
 
 
 def regulate_from_log(
-    records: Sequence[Record], wishes: Wishes, request: Request, profile: LagProfile | None, throw: bool
+    records: Sequence[Record], specification: Specification, request: Request, profile: LagProfile | None, throw: bool
 ) -> EstimatedRegulator:
     """See `regulate`. `profile` is the records', if their lag was searched on the way here."""
     first, exo = records[0], request.exo
-    layout = Layout(len(first.input_names), len(first.output_names), lag=wishes.order or 1)
-    layout.require(records, wishes.offsets, len(exo.minimal))
+    layout = Layout(len(first.input_names), len(first.output_names), lag=specification.order or 1)
+    layout.require(records, specification.offsets, len(exo.minimal))
     with one_thread():
-        screening = screen_records(records, False, request.screen, wishes.feedthrough, request.measured)
+        screening = screen_records(records, False, request.screen, specification.feedthrough, request.measured)
         screened = on_host(leave_out(records, mark_faults(records, screening.faults)))
-        wishes = dataclasses.replace(wishes, modes=exo.with_constant, for_control=wishes.order is None)
+        specification = dataclasses.replace(
+            specification, modes=exo.with_constant, for_control=specification.order is None
+        )
         if screening.unexcited:  # The refusal needs only the shapes of a design.
-            wishes = dataclasses.replace(wishes, order=1, delay=(0,) * layout.inputs)
-        found = identify(screened, screening, wishes)
-        options = LogOptions(first.input_names, request.measured, request.screen, wishes.feedthrough)
+            specification = dataclasses.replace(specification, order=1, delay=(0,) * layout.inputs)
+        found = identify(screened, screening, specification)
+        options = LogOptions(
+            first.input_names, request.measured, request.screen, specification.feedthrough, 0, found.is_guess
+        )
         design, detail = _design(screened, screening, found, request, options)
         lag = min((profile or profile_lags(screened)).best, _MOST_LAGGED_STATES // (layout.inputs + layout.outputs))
     return deliver(replace(design, lag=(max(lag, 1),) * (1 + layout.outputs)), throw, lambda: detail, wrappers=1)
@@ -67,7 +71,7 @@ def _design(
     first, samples = records[0], tuple(each.samples for each in records)
     model = describe_estimate(found.estimate, options, first.output_names, first.dt)
     structure = choose_structure(model, request.exo, on_host(request.settings))
-    delay = tuple(min(np.array(model.delay)[np.equal(model.sources, each)].tolist()) for each in range(len(model.of_u)))
+    delay = found.estimate.input_delay
 
     def report(tuning: Tuning, status: Status) -> EstimatedRegulator:
         fields = assemble(model, structure, tuning, np.int32(status)) | describe_fit(found.estimate)
@@ -78,7 +82,7 @@ def _design(
     tuner = prepare_tuner(model, structure, found.estimate, found.rivals, sum(samples), request.settling_time)
     trial = tuner.search()
     status, detail = judge_trial(trial)
-    design, fit_warnings = report(trial.tuning, status), (*screening.warnings, *warn_of_inputs(found, options.inputs))
+    design, fit_warnings = report(trial.tuning, status), (*screening.warnings, *found.warnings)
     if not design.ok:
         return design, " ".join([detail, *fit_warnings])
     design = add_evidence(replace(design, rivals=found.rivals), tuner, trial)
@@ -93,7 +97,7 @@ def _explain_silence(screening: Screening, found: Identification, options: LogOp
     if len(options.inputs) - len({*found.unanswered, *options.measured}) >= outputs:
         return ""
     loop = f" This log was taken under feedback, with too little dither or setpoint change. {_PASS_THE_OUTPUT}"
-    return " ".join(warn_of_inputs(found, options.inputs)) + loop * bool(screening.feedback.controlled)
+    return " ".join(found.warnings) + loop * bool(screening.feedback.controlled)
 
 
 def _name_driven(design: EstimatedRegulator, request: Request) -> list[str]:

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxsylv.core import Status, deliver, is_traced, on_host, one_thread, replace
 from jaxsylv.data import Records
-from jaxsylv.estimation import Estimate, OperatingPoint, refit_estimate
+from jaxsylv.estimation import Estimate, OperatingPoint, draw_plausible, refit_estimate
 from jaxsylv.screening import Fault, check_alike, screen_again
-from jaxsylv.systems import Matrices, static_system
+from jaxsylv.systems import static_system
 
 from .tuned._on_model import Model, ModelRegulator, assemble, make_tuner, measure_evidence
 from .tuned._pid import PID
@@ -29,6 +29,7 @@ class LogOptions(NamedTuple):
 
     Attributes:
         inputs, measured: The names of the record's inputs, and the numbers of those that no controller can move.
+        reading_age: The mean age of a slow sensor's reading, in samples. To the loop it is more dead time.
         is_guess: Whether the log leaves the model a guess.
     """
 
@@ -36,7 +37,8 @@ class LogOptions(NamedTuple):
     measured: tuple[int, ...]
     screen: bool
     feedthrough: bool | None
-    is_guess: bool = False
+    reading_age: int
+    is_guess: bool
 
 
 class EstimatedRegulator(ModelRegulator):
@@ -44,7 +46,7 @@ class EstimatedRegulator(ModelRegulator):
 
     Attributes:
         stable_share, robust_peak: They are NaN if the model is a guess, since the plausible plants are one too.
-        delay: For each of the record's inputs, its shortest dead time in samples.
+        delay: For each of the record's inputs, its longest dead time in samples.
         rivals: Other estimates that fit the log about as well. Some plausible plants come from those.
         lag: A lag with which `regulate` would run the paper's Algorithm 2 on this log instead.
     """
@@ -106,28 +108,14 @@ class EstimatedRegulator(ModelRegulator):
 
 def describe_estimate(estimate: Estimate, options: LogOptions, outputs: tuple[str, ...], dt: float) -> Model:
     """The estimate as a design takes it."""
-    delay, sources, units = estimate.choices.delay, tuple(range(len(options.inputs))), estimate.units
-    return Model(
-        estimate.standard_plant, delay, sources, units.u, units.y, dt, options.inputs, outputs, options.measured
-    )
-
-
-def _noise(estimate: Estimate) -> Any:
-    return 1 / abs(estimate.whitener[0].diagonal())
+    delay, units = tuple(each + options.reading_age for each in estimate.delay), estimate.units
+    signals = options.inputs, outputs, options.measured
+    return Model(estimate.standard_plant, delay, estimate.sources, units.u, units.y, dt, *signals)
 
 
 def describe_fit(estimate: Estimate) -> dict[str, Any]:
     """The fields that come from the estimate alone."""
-    return {"estimate": estimate, "residual": _noise(estimate).max()}
-
-
-def _draw(estimate: Estimate, count: int) -> tuple[Any, ...]:
-    normals = np.random.default_rng(0).standard_normal((1 + count, len(estimate.root)))
-    normals[0] = 0
-    plants = Matrices.of(estimate.draw(normals))
-    kept = np.abs(np.linalg.eigvals(np.nan_to_num(plants.A))).max(axis=1) < (1 if estimate.settles else np.inf)
-    delay = np.tile(np.array(estimate.choices.delay, float), (kept.sum(), 1))
-    return Matrices(*(each[kept] for each in plants)), delay, tuple(range(delay.shape[1]))
+    return {"estimate": estimate, "residual": estimate.noise.max()}
 
 
 def prepare_tuner(
@@ -139,14 +127,16 @@ def prepare_tuner(
     settling_time: float | None = None,
 ) -> Tuner:
     """The tuner for a concrete estimate from so many samples. No loop is slower than its log is long."""
-    draws = [_draw(estimate, _DRAWS), *(_draw(each, _DRAWS // 4) for each in rivals)]
-    noise = np.maximum(_noise(estimate), _LEAST_NOISE) / np.full((len(model.of_u), 1), 2.0)
+    age = model.delay[0] - estimate.delay[0]
+    draws = [each._replace(delay=each.delay + age) for each in draw_plausible(estimate, rivals, _DRAWS)]
+    # To a loop, noise that is held for some samples is as much stronger as it is rarer.
+    noise = np.maximum(estimate.noise, _LEAST_NOISE) * (1 + 2 * age) ** 0.5 / estimate.move[:, None]
     return make_tuner(model, structure, draws, noise, samples, settling_time)
 
 
 def add_evidence(design: EstimatedRegulator, tuner: Tuner, trial: Trial) -> EstimatedRegulator:
     """The design, with how it does on the estimate and on the plausible plants."""
-    moves = 2 * np.delete(np.asarray(design.estimate.units.u), design.options.measured)
+    moves = np.delete(np.asarray(design.estimate.move * design.estimate.units.u), design.options.measured)
     figures = measure_evidence(tuner, trial, design.plant.dt, moves)
     if design.options.is_guess:
         figures |= {name: np.nan * figures[name] for name in ("stable_share", "robust_peak")}

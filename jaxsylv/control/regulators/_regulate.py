@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import MAX_ORDER, InputError, as_count, as_positive, is_traced, on_host
-from jaxsylv.data import Record, Records
+from jaxsylv.data import Record, Records, find_inputs
 from jaxsylv.data.snapshots import route_snapshots
-from jaxsylv.estimation import Wishes
+from jaxsylv.estimation import Specification
 from jaxsylv.screening import blows_up, check_delay
 
 from .._forwarding import check_settings
@@ -84,11 +84,11 @@ def regulate(
         sizes = len(first.output_names), len(first.input_names) - len(fed_forward)
         settings = check_settings(first.u.dtype, *sizes, decay, state_weight, input_weight, method, None)
         order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
-        wishes = Wishes(
+        specification = Specification(
             order, check_delay("auto" if delay is None else delay, first), feedthrough, offsets=offsets is not False
         )
         request = Request(exo, settings, settling_time, fed_forward, measured is not None, bool(screen))
-        return regulate_from_log(records, wishes, request, None if search is None else search.profile, throw)
+        return regulate_from_log(records, specification, request, None if search is None else search.profile, throw)
     if settling_time is not None:
         if decay is not None:
             raise InputError("For this record, settling_time and decay both set the poles' radius. Leave one out.")
@@ -98,17 +98,9 @@ def regulate(
     return regulate_directly(records, S, decay, search=search, screen=screen, measured=fed_forward, **options)
 
 
-def find_inputs(record: Record, measured: Any) -> tuple[int, ...]:
-    """The numbers of the inputs that are given by name or number."""
-    names, listed = record.input_names, [measured] if np.ndim(measured) == 0 else list(measured)
-    if unknown := [each for each in listed if each not in names and each not in range(len(names))]:
-        raise InputError(f"measured names {unknown[0]!r}, but the inputs are {', '.join(map(repr, names))}.")
-    return tuple(dict.fromkeys(names.index(each) if each in names else int(each) for each in listed))
-
-
 def _check_measured(record: Record, measured: Any) -> tuple[int, ...]:
     """The numbers of the measured inputs, if they leave enough to drive."""
-    found = find_inputs(record, () if measured is None else measured)
+    found = find_inputs(record, measured)
     driven, outputs = len(record.input_names) - len(found), len(record.output_names)
     if driven < outputs:
         raise InputError(

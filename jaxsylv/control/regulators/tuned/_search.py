@@ -32,11 +32,11 @@ from ._synthesis import Structure, Tuning, build_model, synthesise
 # The limits. A loop is robust if this share of the plausible plants is stable, and 95% of them keep to this peak
 # sensitivity. The sensors' noise may move an input by this share of the test's own move, as a standard deviation.
 ROBUST_SHARE, PEAK_LIMIT, NOISE_LIMIT = 0.99, 2.0, 0.5
-# The search keeps inside those, since the draws and the log measure them only roughly.
-_PEAK_AIM, _NOISE_AIM = 0.97 * PEAK_LIMIT, 0.8 * NOISE_LIMIT
+# The search keeps inside those: the draws measure the peak only roughly, and a move may have been made in two steps.
+_PEAK_AIM, _NOISE_AIM = 0.97 * PEAK_LIMIT, 0.45 * NOISE_LIMIT
 # The goals: the estimate's peak sensitivity, the overshoot in per cent, and the share of the test's move by which noise
 # of the sensors' size could move an input if it all lay at the worst frequency.
-_PEAK_GOAL, _OVERSHOOT_GOAL, _NOISE_GOAL = 1.6, 14.0, 0.3
+_PEAK_GOAL, _OVERSHOOT_GOAL, _NOISE_GOAL = 1.6, 16.0, 0.2
 # The goal for the settling time: a share of the plant's own, plus a share of the dead time that no loop can hasten.
 _PACE, _DELAY_PACE = 0.8, 0.6
 # A goal gives way where 1% on it buys 7% on the load's error. A settling time that was asked for is dearer.
