@@ -149,3 +149,12 @@ def measure_move(records: Sequence[Record], units: Scales) -> Any:
     xp = namespace(records)
     signals = [each.u if each.input_before is None else xp.vstack([each.input_before, each.u]) for each in records]
     return xp.stack([each.max(axis=0) - each.min(axis=0) for each in signals]).max(axis=0) / units.u
+
+
+def choose_tolerance(promised: AnyArray, loosest: float) -> AnyArray:
+    """In χ², when to stop a fit whose first step `promised` this much.
+
+    A noise study's trial needs only the digits that count beside its noise. A record that differs little from the one
+    that was fitted, as in a finite difference, needs all of them.
+    """
+    return namespace(promised).clip(promised**2 / 30, 1e-14, loosest)

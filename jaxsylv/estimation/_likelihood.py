@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsylv.core import namespace
-from jaxsylv.linalg import AnyArray, cholesky, solve_upper
+from jaxsylv.linalg import AnyArray, solve_upper
 from jaxsylv.screening import chance_limit, factor_columns
 from jaxsylv.systems._filtering import fade, shift
 
@@ -25,7 +25,7 @@ from jaxsylv.systems._filtering import fade, shift
 NUISANCE = 2
 # A model is decisively the better if it would still be so with this many more parameters to pay for.
 DECISIVE = 6
-_MOST_LAGS, _FADES = 4, (0.0, 0.5, 0.8, 0.93, 0.98)
+_MOST_LAGS, _FADES = 4, np.array([0.0, 0.5, 0.8, 0.93, 0.98])
 _RECENT = 12
 
 
@@ -99,17 +99,29 @@ def choose_disturbance(errors: Sequence[np.ndarray], floor: float) -> tuple[Dist
     readings = sum(map(len, errors))
     most = min(_MOST_LAGS, readings // 30)
     errors = [*errors, make_floor(floor, np.float64(readings), float)]
-    found = [(Disturbance.white(), sum(each @ each for each in errors) / readings)]
-    for pole in _FADES if most else ():
-        smooth = [fade(each[None], pole)[0] for each in errors]
-        lagged = np.hstack([[shift(each, lag) for lag in (*range(1, most + 1), 0)] for each in smooth])
-        gram = lagged @ lagged.T
-        R = cholesky(gram + 1e-14 * np.diag(np.diag(gram))).T
-        for lags in range(1, most + 1) if np.isfinite(R).all() else ():
-            weights = solve_upper(R[:lags, :lags], R[:lags, -1])
-            found.append((Disturbance(weights, np.array([pole] * (pole > 0))), np.sum(R[lags:, -1] ** 2) / readings))
-    found = [each for each in found if each[0].is_sound]
-    return min(found, key=lambda each: penalise(each[1], readings, each[0].size, 0))
+    white = Disturbance.white(), sum(each @ each for each in errors) / readings
+    if not most:
+        return white
+    R = _factor_lags(errors, most)
+    variances = np.cumsum(R[:, :0:-1, -1] ** 2, axis=1)[:, ::-1] / readings
+    scores = readings * np.log(variances) + charge_parameter(readings) * (np.arange(1, most + 1) + (_FADES > 0)[:, None])
+    for pole, last in zip(*np.unravel_index(np.argsort(scores, axis=None), scores.shape), strict=True):
+        if not scores[pole, last] < penalise(white[1], readings, 0, 0):
+            break
+        weights = solve_upper(R[pole, : last + 1, : last + 1], R[pole, : last + 1, -1])
+        if (found := Disturbance(weights, _FADES[pole : pole + (pole > 0)])).is_sound:
+            return found, variances[pole, last]
+    return white
+
+
+def _factor_lags(errors: Sequence[np.ndarray], most: int) -> np.ndarray:
+    """For each fading, the triangular factor of the smoothed errors at lags 1 to `most`, and then at lag 0."""
+    gram = np.zeros((len(_FADES), most + 1, most + 1))
+    for each in errors:
+        smooth = np.vstack([fade(np.r_[np.zeros(most), each][None], pole) for pole in _FADES])
+        lagged = np.stack([smooth[:, most - lag : most - lag + len(each)] for lag in (*range(1, most + 1), 0)], axis=1)
+        gram += lagged @ lagged.mT
+    return np.linalg.cholesky(gram * (1 + 1e-13 * np.eye(most + 1)) + 1e-300 * np.eye(most + 1)).mT
 
 
 def score_errors(errors: Sequence[np.ndarray], readings: int, parameters: float, floor: float) -> float:

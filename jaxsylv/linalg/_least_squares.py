@@ -58,7 +58,7 @@ def minimise(
     problem: Any,
     start: Any,
     steps: int,
-    tolerance: float,
+    tolerance: Any,
     *,
     move: Callable[[Any, Any, AnyArray], Any] = lambda problem, point, step: point + step,
     prior: Any = 0.0,
@@ -74,24 +74,26 @@ def minimise(
         prior: See `damp`. It only shortens steps, and does not shift the optimum.
     """
 
-    def propose(point: Any, local: Any, damping: AnyArray) -> Descent:
+    def propose(point: Any, local: Any, damping: AnyArray, tolerance: Any) -> Descent:
         step = solve(damp(local.information, damping, prior), local.slope)
         promised = step @ (2 * local.slope - local.information @ step)
         return Descent(point, local, step, damping, promised, ~(promised > tolerance))
 
-    def advance(problem: Any, now: Descent) -> Descent:
+    def advance(task: tuple[Any, Any], now: Descent) -> Descent:
+        problem, tolerance = task
         trial = move(problem, now.point, now.step)
         tried = linearise(problem, trial)
         xp = namespace(tried, now)
         fall = xp.where(xp.isfinite(tried.slope).all(), now.local.cost - tried.cost, np.nan)
         best = choose(fall > 0, (trial, tried), (now.point, now.local))
-        return propose(*best, adapt_damping(now.damping, fall, now.promised))
+        return propose(*best, adapt_damping(now.damping, fall, now.promised), tolerance)
 
     with np.errstate(all="ignore"):
         if isinstance(start, Descent):
-            return iterate(advance, problem, start, steps)
+            return iterate(advance, (problem, tolerance), start._replace(done=~(start.promised > tolerance)), steps)
         first = linearise(problem, start)
-        return iterate(advance, problem, propose(start, first, np.asarray(damping, first.slope.dtype)), steps)
+        start = propose(start, first, np.asarray(damping, first.slope.dtype), tolerance)
+        return iterate(advance, (problem, tolerance), start, steps)
 
 
 def differentiate_optimum(slope: Callable[[AnyArray], AnyArray], optimum: AnyArray, ridge: Any = None) -> AnyArray:

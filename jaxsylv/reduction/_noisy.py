@@ -26,7 +26,7 @@ from ._report import (
     compare_with_data,
     describe_log,
     describe_screening,
-    note_tests,
+    warn_of_start,
     report_failure,
     report_model,
 )
@@ -71,7 +71,7 @@ def reduce_noisy(regression: Regression, specification: Specification, refine: b
     else:
         model, fields, notes = *_interpolate_at_poles(data, estimate), []
     fields |= describe_screening(regression) | {"delay": estimate.input_delay, "interpolates": not refine}
-    notes += note_tests(records, estimate.at_rest)
+    warnings += warn_of_start(records, estimate.at_rest)
     return report_model(regression, model, found, fields, notes, warnings), ""
 
 

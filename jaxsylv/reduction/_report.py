@@ -8,7 +8,7 @@ import numpy as np
 from jaxsylv.core import Status
 from jaxsylv.data import Record
 from jaxsylv.estimation import Identification
-from jaxsylv.screening import find_moves, starts_at_rest
+from jaxsylv.screening import find_moves
 from jaxsylv.sylvester import Moments, Regression
 from jaxsylv.systems import Matrices, StateSpace, h2_distance
 
@@ -17,6 +17,9 @@ from ._procedure import Procedure
 from ._response import DataResponse, as_array, fit_response, name_missing_model
 from ._result import Reduction
 from .points._fixed_point import mirror_points
+
+# It takes this many rows to see whether an output is moving.
+_LEAST_REST = 2
 
 
 def report_model(
@@ -105,7 +108,12 @@ def report_failure(regression: Regression, order: int, status: Status, data: Dat
     )
 
 
-def note_tests(records: Sequence[Record], at_rest: bool) -> list[str]:
-    """A note if a start from rest had to be assumed, since the test begins too early to show it."""
-    is_assumed = at_rest and starts_at_rest(records) and records[0].input_before is None and find_moves(records)
-    return ["The test begins at the very start, so the plant is taken to have been at rest before."] * bool(is_assumed)
+def warn_of_start(records: Sequence[Record], at_rest: bool) -> list[str]:
+    """A warning if all hangs on a start from rest which the log is too short before its one step to show."""
+    moves = find_moves(records) if at_rest and records[0].input_before is None else None
+    if moves is None or any(len(each) != 1 or each[0] >= _LEAST_REST - 1 for each in moves):
+        return []
+    return [
+        "The input is a single step at the very start, so the plant is taken to have been at rest before it. If it was "
+        "still moving, the gain is off; to check that, log a while before the step."
+    ]

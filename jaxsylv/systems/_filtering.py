@@ -75,7 +75,8 @@ def fade(signals: Float[AnyArray, "runs time"], pole: Any) -> Float[AnyArray, "r
 def shift(signals: Float[AnyArray, "... time"], samples: Any) -> Float[AnyArray, "... time"]:
     """The signals so many samples later, and zero before. That number may be traced."""
     xp, length = namespace(signals, samples), signals.shape[-1]
-    if namespace(samples) is np:
-        samples = min(int(samples), length)
-        return xp.concatenate([xp.zeros_like(signals[..., :samples]), signals[..., : length - samples]], axis=-1)
-    return xp.roll(signals, samples, axis=-1) * (np.arange(length) >= samples)
+    if xp is not np and namespace(samples) is not np:
+        return xp.roll(signals, samples, axis=-1) * (np.arange(length) >= samples)
+    samples = min(int(samples), length)
+    zeros = xp.zeros((*signals.shape[:-1], samples), signals.dtype)
+    return xp.concatenate([zeros, signals[..., : length - samples]], axis=-1) if samples else signals

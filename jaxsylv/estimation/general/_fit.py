@@ -8,6 +8,7 @@ from jaxsylv.core import choose, iterate, namespace
 from jaxsylv.linalg import AnyArray, Matrix, adapt_damping, damp, solve
 from jaxsylv.systems import Matrices
 
+from .._estimate import choose_tolerance
 from ._criterion import Linearisation, Taps, linearise
 from ._parameters import impose_gain, keep_gain, move
 from ._problem import Problem
@@ -79,8 +80,7 @@ def _propose(
     step = keep_gain(solve(curvature, local.slope), curvature, predictor, problem.dc_gain, problem.choices)
     promised = step @ (2 * local.slope - local.information @ step)
     trial = impose_gain(move(predictor, step, problem.choices), problem.dc_gain)
-    # A fit that starts next to its optimum, as a noise study's trial does, must still cover most of the way.
-    enough = xp.where(fit.enough == 0, xp.clip(promised / 30, 1e-6 * tolerance, tolerance), fit.enough)
+    enough = xp.where(fit.enough == 0, choose_tolerance(promised, tolerance), fit.enough)
     return Fit(predictor, local, trial, step, damping, promised, enough, ~(promised > enough))
 
 

@@ -12,12 +12,13 @@ from jaxsylv.data import Record
 from jaxsylv.linalg import AnyArray, Matrix, cholesky, damp, differentiate_optimum, minimise, solve, solve_upper
 from jaxsylv.systems import Matrices
 
-from .._estimate import Draws, Estimate, OperatingPoint, Scales, measure_move
+from .._estimate import Draws, Estimate, OperatingPoint, Scales, choose_tolerance, measure_move
 from ._criterion import Curves, Evaluation, OutputProblem, Point, Structure, evaluate, move, prepare_series
 from ._path import SHORTEST_TIME, Dynamics, Form, sample_path
 
 # The least factor on a coefficient of a plausible plant's denominator, which must stay positive.
 _LEAST_GROWTH = 0.02
+_TRACED_TOLERANCE = 0.25
 
 
 class PathModel(NamedTuple):
@@ -205,9 +206,9 @@ def count_delay(dead_time: Any, block: int) -> Any:
 def _track(problem: OutputProblem, start: Point, steps: int) -> tuple[Point, AnyArray]:
     """The optimum near an earlier one, with its derivative; and the fall in χ² that is still to be had."""
     fixed, start = held_fixed((problem, start))
-    found = minimise(
-        evaluate, fixed, start, steps, 1e-2 if is_traced(problem, start) else 1e-12, move=move, damping=1e-8
-    )
+    found = minimise(evaluate, fixed, start, 0, 1e-12, move=move, damping=1e-8)
+    tolerance = choose_tolerance(found.promised, _TRACED_TOLERANCE) if is_traced(fixed, start) else 1e-12
+    found = minimise(evaluate, fixed, found, steps, tolerance, move=move)
     # The last step is too short to need a check.
     optimum = move(fixed, found.point, found.step * found.done)
     if not is_traced(problem):
