@@ -1,6 +1,7 @@
 """Readings taken at any moments, as evenly spaced samples. A position is a moment counted in samples."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 # Readings nearer together than this, in samples, are neighbours: no sample was lost between them.
 NEIGHBOURS = 1.75
@@ -57,12 +58,12 @@ def count_samples(positions: np.ndarray) -> np.ndarray | None:
     A logger's loop takes one sample a turn, however late it stamps it. So each step counts as a whole number of
     samples, and a step counts as more than one only if the rows after it stay late.
     """
-    from scipy.ndimage import median_filter
-
     rows = np.arange(len(positions))
+    if np.ptp(positions - rows) < 0.5:
+        return rows
     if np.sum(np.abs(np.diff(positions) - 1) > 0.5) > max(IRREGULAR * len(rows), 4):
         return None
-    lateness = median_filter(positions - rows, size=5, mode="nearest")
+    lateness = np.median(sliding_window_view(np.pad(positions - rows, 2, mode="edge"), 5), axis=1)
     counted = np.r_[0, np.cumsum(np.maximum(1 + np.round(np.diff(lateness)), 0))]
     tenth = max(len(rows) // 10, 10)
     spans, true_spans = (each[tenth:] - each[:-tenth] for each in (counted, rows + lateness))
