@@ -2,7 +2,7 @@
 
 from ._compress import Compressed, compress, count_entries, mode_basis, remove_leading, with_ridge
 from ._frequency_response import FrequencyResponse, as_response, is_response, select_frequencies
-from ._gram import lagged_gram, regress_trials
+from ._gram import factor_gram, lagged_gram, regress_gram
 from ._lag import (
     LagProfile,
     exact_residual,
@@ -35,6 +35,7 @@ __all__ = [
     "compress",
     "count_entries",
     "exact_residual",
+    "factor_gram",
     "falls_short",
     "find_good",
     "find_inputs",
@@ -54,7 +55,7 @@ __all__ = [
     "probe_layout",
     "profile_lags",
     "regress",
-    "regress_trials",
+    "regress_gram",
     "remove_leading",
     "rounding_level",
     "select_frequencies",

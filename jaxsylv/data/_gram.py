@@ -3,7 +3,6 @@
 A Gram matrix squares the condition number, so this suits noisy trials and not clean records.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsylv.linalg import Matrix, serial
+from jaxsylv.core import held_fixed
+from jaxsylv.linalg import Matrix, cholesky, solve_upper
 
 from ._layout import Layout
 
@@ -35,6 +35,12 @@ def correlations(signals: Float[Array, "time channels"], lag: int) -> Float[Arra
     return aligned[..., : (lag + 1) * channels].sum(axis=1).reshape(channels, lag + 1, channels)
 
 
+def _add_up(signals: Float[Array, "time channels"]) -> Float[Array, " channels"]:
+    """The sum over time. Folded first, it runs in whole vectors however few the channels."""
+    folded = jnp.pad(signals, ((0, -len(signals) % 8), (0, 0))).reshape(-1, 8 * signals.shape[1])
+    return folded.sum(axis=0).reshape(8, -1).sum(axis=0)
+
+
 def lagged_gram(signals: Float[Array, "time channels"], layout: Layout, offsets: bool, dropped: Any = ()) -> Matrix:
     """The Gram matrix of the data matrix: that of the zero-padded one, which is block Toeplitz, less its end rows.
 
@@ -51,7 +57,7 @@ def lagged_gram(signals: Float[Array, "time channels"], layout: Layout, offsets:
     if len(dropped):
         ends = jnp.vstack([ends, signals[(lag + dropped)[:, None] - delay, channel]])
     if offsets:
-        sums = signals.sum(axis=0)[channel] - ends.sum(axis=0)
+        sums = _add_up(signals)[channel] - ends.sum(axis=0)
         ends = jnp.vstack([ends, sums / max(len(signals) - lag - len(dropped), 1) ** 0.5])
     return toeplitz - ends.T @ ends
 
@@ -70,23 +76,39 @@ def _unrolled_solve(gram: Float[Array, "n n trials"], right: Float[Array, "n tar
     return solved
 
 
-@serial
-def _cholesky_solve(gram: Matrix, right: Matrix) -> Matrix:
-    return jax.scipy.linalg.cho_solve((lax.linalg.cholesky(gram, symmetrize_input=False), True), right)
+def _substitute(gram: Matrix, right: Matrix, triangle: Matrix) -> Matrix:
+    return solve_upper(triangle, solve_upper(triangle, right, transposed=True))
 
 
-def regress_trials(experiments: Sequence[Float[Array, "trials time channels"]], layout: Layout, offsets: bool) -> Array:
-    """Each trial's least-squares `theta`; NaN where its Gram matrix is not positive definite."""
-    gram = sum(jax.vmap(lambda signals: lagged_gram(signals, layout, offsets))(each) for each in experiments)
-    count = layout.regressors
-    left, right = gram[:, :count, :count], gram[:, :count, count:]  # type: ignore[index]
-    if count <= _UNROLLED:
-        return jnp.moveaxis(_unrolled_solve(jnp.moveaxis(left, 0, -1), jnp.moveaxis(right, 0, -1)), -1, 0)
+_solve_normal_equations = jax.custom_batching.custom_vmap(_substitute)
 
-    def one(left: Matrix, right: Matrix) -> Matrix:
-        fixed = lax.stop_gradient(left)
-        return lax.custom_linear_solve(
-            lambda X: left @ X, right, lambda _, B: _cholesky_solve(fixed, B), symmetric=True
-        )
 
-    return jax.vmap(one)(left, right)
+@_solve_normal_equations.def_vmap
+def _solve_batch(size: int, mapped: list[bool], gram: Array, right: Array, triangle: Array) -> tuple[Array, bool]:
+    """Tiny systems are eliminated side by side. That needs no factor, so XLA drops one that nothing else reads."""
+    if gram.shape[-1] > _UNROLLED or not all(mapped):
+        return jax.vmap(_substitute, [0 if each else None for each in mapped])(gram, right, triangle), True
+    return jnp.moveaxis(_unrolled_solve(jnp.moveaxis(gram, 0, -1), jnp.moveaxis(right, 0, -1)), -1, 0), True
+
+
+def regress_gram(gram: Matrix, regressors: int, triangle: Matrix | None = None) -> Matrix:
+    """The least-squares coefficients of the later columns on the first `regressors`, from the Gram matrix of all.
+
+    They are NaN if the regressors' part is not positive definite. Pass its upper Cholesky factor if it is at hand.
+    """
+    left, right = gram[:regressors, :regressors], gram[:regressors, regressors:]
+    fixed = held_fixed(left)
+    triangle = cholesky(fixed).T if triangle is None else held_fixed(triangle[:regressors, :regressors])
+    return lax.custom_linear_solve(
+        lambda X: left @ X, right, lambda _, B: _solve_normal_equations(fixed, B, triangle), symmetric=True
+    )
+
+
+def factor_gram(gram: Matrix, least_pivots: Any) -> tuple[Matrix, Matrix, Any]:
+    """The Gram matrix, its upper Cholesky factor, and whether the squared pivots exceed these.
+
+    If they do not, both matrices are the identity, so that what follows from them is finite although of no use.
+    """
+    triangle, identity = cholesky(gram).T, np.eye(len(gram), dtype=gram.dtype)
+    definite = jnp.all(jnp.diag(triangle) ** 2 > least_pivots)
+    return jnp.where(definite, gram, identity), jnp.where(definite, triangle, identity), definite

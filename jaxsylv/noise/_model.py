@@ -101,12 +101,10 @@ class Source(eqx.Module):
         noise, dtype = self.noise, self.records[0].u.dtype
         if noise.sampler is not None:
             white = _sampled(noise.sampler, key, trial, shape)
+        elif noise.kind == "gaussian":
+            white = _random.stored(lambda: _random.normal(key, trial, shape), key)
         else:
-            white = (
-                _random.normal(key, trial, shape)
-                if noise.kind == "gaussian"
-                else 3**0.5 * _random.uniform(key, trial, shape)
-            )
+            white = _random.stored(lambda: 3**0.5 * _random.uniform(key, trial, shape), key)
         white = white.astype(dtype)
         if not noise.colour:
             return white

@@ -1,5 +1,7 @@
 """Random numbers that are a pure function of a key, a trial's index and a position."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +45,15 @@ def uniform(
 def normal(key: UInt32[Array, " 2"], trial: UInt32[Array, ""], shape: tuple[int, int]) -> Float[Array, "time channels"]:
     """Standard normal values, in single precision. That cuts the tails at 5.4, beyond which lies 6·10⁻⁸ of the mass."""
     return 2.0**0.5 * lax.erf_inv(uniform(key, trial, shape))
+
+
+def stored(draw: Callable[[], Array], key: UInt32[Array, " 2"]) -> Array:
+    """`draw()`, which XLA must write to memory.
+
+    Fused with what uses them, random values would be hashed again for each use, and in the narrower vectors of double
+    precision. A branch stops that. This one is always taken, since no square is 2 modulo 4.
+    """
+    return lax.cond(key[0] * key[0] != 2, draw, lambda: jnp.zeros_like(jax.eval_shape(draw)))
 
 
 def trial_key(key: UInt32[Array, " 2"], trial: UInt32[Array, ""]) -> Array:

@@ -24,7 +24,7 @@ from jaxsylv.core import (
     known,
     nan_unless,
 )
-from jaxsylv.data import Layout, Record, Records, as_records, regress_trials
+from jaxsylv.data import Layout, Record, Records, as_records, lagged_gram, regress_gram
 from jaxsylv.linalg import power_of_two
 from jaxsylv.sylvester import (
     Regression,
@@ -81,7 +81,7 @@ class NoiseStudy(Trials):
         return jnp.sqrt(jnp.abs(self.bias) ** 2 + self.std**2 * (count - 1) / count)
 
 
-class _Moments(Job):
+class _MomentJob(Job):
     points: Array
     readout: Array
     layout: Layout = eqx.field(static=True)
@@ -91,7 +91,7 @@ class _Moments(Job):
     fast: bool = eqx.field(static=True)
 
     def __call__(self, key: Array, trials: Array) -> tuple[Array, Array]:
-        return self._by_gram(key, trials) if self.fast else jax.vmap(lambda trial: self._by_qr(key, trial))(trials)
+        return jax.vmap(lambda trial: (self._by_gram if self.fast else self._by_qr)(key, trial))(trials)
 
     def _by_qr(self, key: Array, trial: Array) -> tuple[Array, Array]:
         records = tuple(each for each in self.source.draw(key, trial) if self.layout.rows(each))
@@ -99,34 +99,18 @@ class _Moments(Job):
         found = evaluate(predictor, np.int32(Status.OK), self.points, self.readout, self.depth, self.estimator)
         return found.values, found.status
 
-    def _by_gram(self, key: Array, trials: Array) -> tuple[Array, Array]:
-        layout = self.layout
-
-        def draw() -> Any:
-            return jax.vmap(lambda trial: self.source.draw(key, trial))(trials)
-
-        # The branch is always taken. It makes XLA store the noise, where it would hash it again for every use.
-        drawn = lax.cond(
-            trials[0] < np.uint32(2**32 - 1), draw, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(draw))
-        )
-        pairs = [
-            (layout.signals(clean), noisy)
-            for clean, noisy in zip(self.source.records, drawn, strict=True)
-            if layout.rows(clean)
-        ]
+    def _by_gram(self, key: Array, trial: Array) -> tuple[Array, Array]:
+        layout, both = self.layout, zip(self.source.records, self.source.draw(key, trial), strict=True)
+        pairs = [(layout.signals(clean), layout.signals(noisy)) for clean, noisy in both if layout.rows(clean)]
         centres = [lax.stop_gradient(clean.mean(axis=0)) * self.offsets for clean, _ in pairs]
         scale = power_of_two(jnp.max(jnp.abs(pairs[0][0] - centres[0]), axis=0))
-        experiments = [
-            (jax.vmap(layout.signals)(noisy) - centre) / scale
-            for (_, noisy), centre in zip(pairs, centres, strict=True)
-        ]
-        values = jax.vmap(lambda theta: compute_moments(theta, layout, self.points, self.depth))(
-            regress_trials(experiments, layout, self.offsets)
-        )
+        experiments = [(noisy - centre) * (1 / scale) for (_, noisy), centre in zip(pairs, centres, strict=True)]
+        gram = sum(lagged_gram(each, layout, self.offsets) for each in experiments)
+        values = compute_moments(regress_gram(gram, layout.regressors), layout, self.points, self.depth)
         readout = self.readout * scale[layout.inputs :]
-        values = jnp.sum(readout[:, :, None] * values[:, :, None], axis=3) / scale[: layout.inputs]
-        status = first_failure((~jnp.all(jnp.isfinite(values), axis=(1, 2, 3)), Status.UNDETERMINED))
-        return nan_unless((status == Status.OK)[:, None, None, None], values), status
+        values = jnp.sum(readout[:, :, None] * values[:, None], axis=2) / scale[: layout.inputs]
+        status = first_failure((~jnp.all(jnp.isfinite(values)), Status.UNDETERMINED))
+        return nan_unless(status == Status.OK, values), status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -194,7 +178,7 @@ def noise_study(
         raise InputError("Only the least-squares estimator has a fast path. Leave fast out.")
     pilot = _remembered_pilot(source, points, lag, estimator, fast)
     layout, dtype = pilot.layout, source.records[0].u.dtype
-    job = _Moments(source, points, pilot.readout, layout, pilot.offsets, count_moments(points), estimator, pilot.fast)
+    job = _MomentJob(source, points, pilot.readout, layout, pilot.offsets, count_moments(points), estimator, pilot.fast)
 
     samples, width = sum(each.samples for each in source.records), len(layout.columns[0])
     entries = 4 * samples * (layout.inputs + layout.targets) + 3 * width**2 + 4 * len(points) * job.depth * width
@@ -255,7 +239,7 @@ def _pilot(source: Source, points: Any, exact: bool, lag: Any, estimator: str, f
         nominal = found.values
     if fast is None and estimator == "least_squares":
         jobs = (
-            _Moments(
+            _MomentJob(
                 source,
                 points,
                 regression.readout,
@@ -280,5 +264,5 @@ def _draw(source: Source, key: Array, trial: Array) -> Any:
 
 
 @kernel
-def _few(job: _Moments, key: Array, trials: Array) -> Array:
+def _few(job: _MomentJob, key: Array, trials: Array) -> Array:
     return job(key, trials)[0]

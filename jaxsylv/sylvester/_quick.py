@@ -8,12 +8,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsylv.core import epsilon, fall_back, held_fixed, hot_kernel, is_traced, replace
-from jaxsylv.data import Compressed, Layout, Record, growth_floor, lagged_gram
-from jaxsylv.linalg import Matrix, cholesky, condense, power_of_two, solve_upper
+from jaxsylv.data import Compressed, Layout, Record, factor_gram, growth_floor, lagged_gram, regress_gram
+from jaxsylv.linalg import Matrix, cholesky, condense, power_of_two
 
 from ._predictor import Predictor, fit_predictor
 
@@ -54,21 +53,19 @@ def _fit_by_gram(
     centred, energy, scale = _centre(experiments, offsets)
     grams = (lagged_gram(each, layout, offsets, rows) for each, rows in zip(centred, dropped, strict=True))
     gram = sum(grams) * jnp.outer(1 / scale[channel], 1 / scale[channel])
-    triangle = cholesky(gram).T
 
     counts = [len(each) - layout.lag - len(rows) for each, rows in zip(experiments, dropped, strict=True)]
     rows, spare = sum(counts), max(sum(counts) - offsets * np.count_nonzero(counts) - count, 0)
     # Rounding is relative to a channel's whole energy, and the least pivot is the noise that it competes with.
-    least_pivot = jnp.min(jnp.diag(triangle) ** 2 * (scale**2 / energy)[channel])
-    margin = _ROUNDING_SHARE * least_pivot / (epsilon(gram) * (max(rows, 1) * layout.width) ** 0.5)
-    definite = (margin > 1) & (jnp.min(energy) > np.finfo(gram.dtype).tiny / epsilon(gram) ** 2)
-    triangle = jnp.where(definite, triangle, np.eye(layout.width, dtype=gram.dtype))
-    theta = _solve_normal_equations(gram[:count, :count], gram[:count, count:], held_fixed(triangle[:count, :count]))
+    rounding = epsilon(gram) * (max(rows, 1) * layout.width) ** 0.5 * (energy / scale**2)[channel] / _ROUNDING_SHARE
+    underflows = jnp.min(energy) <= np.finfo(gram.dtype).tiny / epsilon(gram) ** 2
+    gram, triangle, definite = factor_gram(gram, jnp.where(underflows, np.inf, rounding))
+    theta, margin = regress_gram(gram, count, triangle), jnp.min(jnp.diag(triangle) ** 2 / rounding)
 
     counted = jnp.asarray([rows, spare], gram.dtype)
     data = Compressed(triangle, scale, jnp.full_like(scale, np.inf), counted[0], counted[1], layout)
     first = np.unique(channel, return_index=True)[1]
-    spread = jnp.sqrt(jnp.where(definite, gram[first, first], 1))
+    spread = jnp.sqrt(gram[first, first])
     predictor = Predictor(data, theta, triangle, cholesky(gram[inputs][:, inputs]).T, triangle[count:, count:], spread)
     return predictor, definite & (margin > jnp.max(jnp.sum(held_fixed(theta) ** 2, axis=0)))
 
@@ -80,10 +77,3 @@ def _centre(experiments: list[Matrix], offsets: bool) -> tuple[list[Matrix], Flo
     energy: Any = sum(jnp.sum(held_fixed(each) ** 2, axis=0) for each in centred)
     of_means = sum(len(each) * mean**2 for each, mean in zip(experiments, means, strict=True))
     return centred, energy, power_of_two(jnp.sqrt(energy + of_means))
-
-
-def _solve_normal_equations(gram: Matrix, right: Matrix, triangle: Matrix) -> Matrix:
-    def substitute(_: Any, right: Matrix) -> Matrix:
-        return solve_upper(triangle, solve_upper(triangle, right, transposed=True))
-
-    return lax.custom_linear_solve(lambda X: gram @ X, right, substitute, symmetric=True)

@@ -16,7 +16,7 @@ from jaxsylv.linalg import Matrix, column_norms, is_stable, solve_each
 from jaxsylv.systems import resolve
 
 from ._rules import damping_gain, stabilising_gain
-from ._update import Anchor, find_step_by_update, place_anchor
+from ._update import BaseTerms, find_base_terms, find_step_by_update
 
 _REWEIGHTED_STEPS = 12
 _NEWTON_STEPS = 12
@@ -24,7 +24,7 @@ _NEWTON_STEPS = 12
 _REWEIGHTED_SETTLED, _NEWTON_SETTLED = 5e-3, 1e-4
 
 
-class _Problem(NamedTuple):
+class _GainProblem(NamedTuple):
     S: Matrix
     L: Matrix
     H: Matrix
@@ -32,10 +32,10 @@ class _Problem(NamedTuple):
     weights: Any
     target: Any
     decay: Any
-    anchor: Anchor | None
+    base: BaseTerms | None
 
 
-class _Search(NamedTuple):
+class _GainSearch(NamedTuple):
     """The gain to try next, and the best so far with its error.
 
     Attributes:
@@ -72,19 +72,19 @@ def fitted_gain(
         by_updates: Whether to try `find_step_by_update`, which takes longer to compile and far less to run.
     """
     start = damping_gain(S, L, decay, 1e-2)
-    anchor = place_anchor(S, L, H, start, nodes, weights, target) if by_updates else None
-    return _search(_Problem(S, L, H, nodes, weights, target, decay, anchor), start)
+    base = find_base_terms(S, L, H, start, nodes, weights, target) if by_updates else None
+    return _search(_GainProblem(S, L, H, nodes, weights, target, decay, base), start)
 
 
 @portable
-def _search(problem: _Problem, start: Matrix) -> Matrix:
+def _search(problem: _GainProblem, start: Matrix) -> Matrix:
     xp, unknown = namespace(problem, start), np.asarray(np.inf, start.dtype)
     missing, count = xp.full_like(start, np.nan), np.int32(-_REWEIGHTED_STEPS)
-    first = _Search(start, missing, unknown, xp.zeros_like(start), unknown, count, np.False_)
+    first = _GainSearch(start, missing, unknown, xp.zeros_like(start), unknown, count, np.False_)
     return iterate(_advance, problem, first, _REWEIGHTED_STEPS + _NEWTON_STEPS, in_turn=True).best
 
 
-def _advance(problem: _Problem, search: _Search) -> _Search:
+def _advance(problem: _GainProblem, search: _GainSearch) -> _GainSearch:
     xp, reweighted = namespace(problem, search), search.count < 0
     gain, allowed = _keep_inside(problem, search.gain, reweighted)
     error, change = _find_step(problem, gain, reweighted)
@@ -96,10 +96,10 @@ def _advance(problem: _Problem, search: _Search) -> _Search:
     count = xp.where(settled, 0, search.count + 1)
     following = xp.where(count < 0, gain + change, xp.where(count == 0, best, best + step))
     converged = (search.count > 0) & allowed & (abs(error - search.least) < _NEWTON_SETTLED * error)
-    return _Search(following, best, least, step, error, count, converged | (count == _NEWTON_STEPS))
+    return _GainSearch(following, best, least, step, error, count, converged | (count == _NEWTON_STEPS))
 
 
-def _keep_inside(problem: _Problem, gain: Matrix, may_mirror: Any) -> tuple[Matrix, Any]:
+def _keep_inside(problem: _GainProblem, gain: Matrix, may_mirror: Any) -> tuple[Matrix, Any]:
     """The gain, with stray poles mirrored if they may be; and whether all its poles are then allowed."""
     S, L, decay = problem.S, problem.L, problem.decay
     if decay is None:
@@ -113,15 +113,15 @@ def _keep_inside(problem: _Problem, gain: Matrix, may_mirror: Any) -> tuple[Matr
     return fall_back(may_mirror & ~stable, (gain, stable), mirror)
 
 
-def _find_step(problem: _Problem, gain: Matrix, reweighted: Any) -> tuple[Any, Matrix]:
+def _find_step(problem: _GainProblem, gain: Matrix, reweighted: Any) -> tuple[Any, Matrix]:
     """The size of this gain's error, and the step from it."""
-    if problem.anchor is None:
+    if problem.base is None:
         return _find_step_afresh(problem, gain, reweighted)
-    error, step, accurate = find_step_by_update(problem.anchor, gain, reweighted)
+    error, step, accurate = find_step_by_update(problem.base, gain, reweighted)
     return fall_back(~accurate, (error, step), lambda: _find_step_afresh(problem, gain, reweighted))
 
 
-def _find_step_afresh(problem: _Problem, gain: Matrix, reweighted: Any) -> tuple[Any, Matrix]:
+def _find_step_afresh(problem: _GainProblem, gain: Matrix, reweighted: Any) -> tuple[Any, Matrix]:
     """By a solve at each node and a QR factorisation, which keep the digits that a clean record has."""
     S, L, H, nodes, weights, target = problem[:6]
     xp, identity = namespace(problem, gain), np.eye(len(L), dtype=S.dtype)

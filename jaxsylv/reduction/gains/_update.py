@@ -10,13 +10,12 @@ import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsylv.core import epsilon, is_traced, namespace, portable
-from jaxsylv.data import regress
-from jaxsylv.linalg import Matrix, column_norms, condense, solve_each, solve_upper
+from jaxsylv.data import factor_gram, regress_gram
+from jaxsylv.linalg import Matrix, condense, solve_each, solve_upper
 from jaxsylv.systems import resolve
 
 _MOST_STORED = 2**18
@@ -57,7 +56,8 @@ class Nodewise(eqx.Module):
 
     def __matmul__(self, other: Any) -> "Nodewise":
         """Node by node; `other` may also be one real matrix."""
-        other = other if isinstance(other, Nodewise) else other[..., None]
+        if not isinstance(other, Nodewise):
+            return self.apply(lambda part: other.T @ part)
         return functools.reduce(operator.add, (self[:, k, None] * other[k] for k in range(self.real.shape[1])))
 
     def add_identity(self, times: float = 1.0) -> "Nodewise":
@@ -73,7 +73,7 @@ class Nodewise(eqx.Module):
         return Nodewise.split(solve_each(stacked, identities))
 
 
-class Anchor(NamedTuple):
+class BaseTerms(NamedTuple):
     """The terms at one gain. `HR` and `error` carry the roots of the nodes' weights, over the target's `size`."""
 
     gain: Matrix
@@ -85,7 +85,7 @@ class Anchor(NamedTuple):
     size: Any
 
 
-def place_anchor(S: Matrix, L: Matrix, H: Matrix, gain: Matrix, nodes: Any, weights: Any, target: Any) -> Anchor:
+def find_base_terms(S: Matrix, L: Matrix, H: Matrix, gain: Matrix, nodes: Any, weights: Any, target: Any) -> BaseTerms:
     """The terms at `gain`. If only the data is traced, as in a study, all solves are done once, while tracing."""
     xp = namespace(S, L, H, gain)
     if is_traced(H) and not is_traced(S, L, gain, nodes) and S.size * len(nodes) <= _MOST_STORED:
@@ -94,7 +94,7 @@ def place_anchor(S: Matrix, L: Matrix, H: Matrix, gain: Matrix, nodes: Any, weig
     else:
         both = _resolve(S, L, gain, xp.vstack([H, L]), nodes)
         HR, LR = both[: len(H)], both[len(H) :]
-    return Anchor(gain, LR=LR, **_find_sensitivity(LR, gain), **_weigh_error(HR, gain, weights, target))
+    return BaseTerms(gain, LR=LR, **_find_sensitivity(LR, gain), **_weigh_error(HR, gain, weights, target))
 
 
 @portable
@@ -121,43 +121,36 @@ def _weigh_error(HR: Nodewise, gain: Matrix, weights: Any, target: Any) -> dict[
     return {"HR": HR * root, "error": (wanted - HR @ gain) * root, "size": size}
 
 
-def find_step_by_update(anchor: Anchor, gain: Matrix, reweighted: Any) -> tuple[Any, Matrix, Any]:
+def find_step_by_update(base: BaseTerms, gain: Matrix, reweighted: Any) -> tuple[Any, Matrix, Any]:
     """The size of this gain's error, the step from it, and whether rounding has left both accurate."""
-    xp, change = namespace(anchor, gain), gain - anchor.gain
-    M = (anchor.LR @ change).add_identity().invert()
-    N, moved = M @ anchor.N, anchor.HR @ change
-    error = anchor.error - moved @ N
-    effect = anchor.HR - (moved @ M + (error @ anchor.inverse_N) * reweighted) @ anchor.LR
+    xp, change = namespace(base, gain), gain - base.gain
+    M = (base.LR @ change).add_identity().invert()
+    N, moved = M @ base.N, base.HR @ change
+    error = base.error - moved @ N
+    effect = base.HR - (moved @ M + (error @ base.inverse_N) * reweighted) @ base.LR
     jacobian = effect.apply(lambda part: part.swapaxes(0, 1)[:, None, :, None]) * N[:, None]
-    parts = [
-        xp.stack([each.real.reshape(count, -1), each.imag.reshape(count, -1)], axis=1)
-        for each, count in ((jacobian, gain.size), (error, 1))
-    ]
-    columns = xp.concatenate(parts).reshape(gain.size + 1, -1).T
-    step, size, triangle = (_solve_step if xp is np else _differentiable_step)(columns)
+    rows = xp.concatenate([_flatten(jacobian, gain.size), _flatten(error, 1)], axis=1)
+    step, squares, solved = (_solve_by_qr if xp is np else _solve_by_gram)(rows)
 
     # The error is a difference of terms as large as the target, or as the change times its effect.
-    squares, least = xp.sum(triangle**2, axis=0), (_MARGIN * epsilon(gain)) ** 2
     cancelled = 1 + xp.sum(change**2) * xp.sum(squares[:-1])
-    accurate = xp.all(xp.diag(triangle) ** 2 > least * squares) & (squares[-1] > _MARGIN * least * cancelled)
-    return size * anchor.size, step.reshape(gain.shape), accurate
+    accurate = solved & (squares[-1] > _MARGIN**3 * epsilon(gain) ** 2 * cancelled)
+    return xp.where(accurate, squares[-1], 1) ** 0.5 * base.size, step.reshape(gain.shape), accurate
 
 
-def _solve_step(columns: Matrix) -> tuple[Any, Any, Matrix]:
-    """The regression of the last column on the others; that column's size; and the triangular factor of all."""
-    R = condense(columns)
-    return solve_upper(R[:-1, :-1], R[:-1, -1]), (R[:, -1] ** 2).sum() ** 0.5, R
+def _flatten(matrices: Nodewise, rows: int) -> Float[Array, "2 rows entries"]:
+    return namespace(matrices).stack([matrices.real.reshape(rows, -1), matrices.imag.reshape(rows, -1)])
 
 
-_differentiable_step = jax.custom_jvp(_solve_step)
+def _solve_by_qr(rows: Any) -> tuple[Any, Any, Any]:
+    """The regression of the last row on the others; each row's squared size; and whether rounding spared the first."""
+    R, squares = condense(np.hstack(rows).T), (rows**2).sum(axis=(0, 2))
+    solved = np.all(np.diag(R) ** 2 > (_MARGIN * epsilon(R)) ** 2 * squares)
+    return solve_upper(R[:-1, :-1], R[:-1, -1]), squares, solved
 
 
-@_differentiable_step.defjvp
-def _solve_step_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any, Any]:
-    """With a ridge, so that the derivative of a step that goes unused is still finite."""
-
-    def solve_with_ridge(columns: Matrix) -> tuple[Any, Any, Matrix]:
-        step, triangle = regress(1e3 * columns, columns.shape[1] - 1)
-        return step[:, 0], column_norms(columns[:, -1:])[0], triangle / 1e3
-
-    return jax.jvp(solve_with_ridge, primals, tangents)
+def _solve_by_gram(rows: Any) -> tuple[Any, Any, Any]:
+    """The same at a lower cost. It is accurate less often, but nearly always on the noisy records of a study."""
+    gram = (rows @ rows.mT).sum(axis=0)  # As one product, XLA would wake its thread pool for it.
+    safe, triangle, solved = factor_gram(gram, epsilon(gram) ** 0.6 * gram.diagonal())
+    return regress_gram(safe, len(gram) - 1, triangle)[:, 0], gram.diagonal(), solved
