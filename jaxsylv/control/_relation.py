@@ -22,6 +22,7 @@ from jaxsylv.data import (
     regress,
     rounding_level,
 )
+from jaxsylv.data.snapshots import ProjectedRecord
 from jaxsylv.linalg import Matrix, column_norms, only_if, solve_upper
 
 
@@ -103,6 +104,8 @@ def predictable(
     Pass `hidden` if the relation covers all the layout's columns, in their order; and `profile` if the lags of
     these records have been searched already. Without `feedthrough`, the longer memory has none either.
     """
+    if isinstance(records[0], ProjectedRecord):
+        return np.False_
     misfit = relation.misfit
     layout, values = data.layout, known((records, misfit, data.floor))
     if values is not None and not values[1] > epsilon(misfit) ** 0.5:

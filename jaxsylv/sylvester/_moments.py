@@ -24,10 +24,12 @@ from jaxsylv.core import (
     replace,
 )
 from jaxsylv.data import Records, as_records
+from jaxsylv.data.snapshots import route_snapshots
 
 from ._points import as_points, count_moments, format_point, repeats
 from ._predictor import Predictor
 from ._regression import Regression, Settings, pose_regression
+from ._snapshots import moments_of_snapshots
 from ._taylor import expand
 
 
@@ -96,6 +98,8 @@ def moments(
         screen: Whether to look for spikes, sentinels, clipping and frozen sensors, and leave them out.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
+    if call := route_snapshots(moments, locals()):
+        return moments_of_snapshots(call)
     points = as_points(points, as_records(record)[0].u.dtype)
     regression = pose_regression(record, Settings(lag, estimator, C, offsets, feedthrough, screen, lies_inside(points)))
     result = evaluate(*regression.fit(), points, regression.readout, count_moments(points), estimator)

@@ -22,10 +22,12 @@ from jaxsylv.core import (
     replace,
 )
 from jaxsylv.data import Layout, Record, Records, as_records, as_signal, regress, remove_leading, with_ridge
+from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.linalg import Matrix, column_norms, factorise, power_of_two, solve, solve_upper, sylvester_operator
 
 from ._min_norm import min_norm_forcing
 from ._predictor import ESTIMATORS, Predictor, fit_predictor, project_on_instruments, with_instruments
+from ._snapshots import sylvester_of_snapshots
 from ._verdict import verdict
 
 
@@ -72,6 +74,8 @@ def solve_sylvester(
             By default it is, unless the record is of the very least length.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
+    if call := route_snapshots(solve_sylvester, locals()):
+        return sylvester_of_snapshots(call)
     records = as_records(record)
     first = records[0]
     if first.x is None:

@@ -21,6 +21,7 @@ from jaxsylv.core import (
     replace,
 )
 from jaxsylv.data import Records, as_records
+from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.reduction import DataResponse, as_array, coverage_warnings, fit_response, group_points
 from jaxsylv.sylvester import Moments, Settings, as_points, explain, lies_inside, pose_regression
 from jaxsylv.systems import StateSpace
@@ -38,6 +39,7 @@ from ._problem import (
     with_pinned,
 )
 from ._run import Winner, adapt_optimiser, descend
+from ._snapshots import tune_snapshots
 
 
 class Tuning(Result):
@@ -119,6 +121,8 @@ def tune(
         progress: Whether to show a progress bar; by default, on a terminal.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
+    if call := route_snapshots(tune, locals()):
+        return tune_snapshots(call)
     if is_traced(record, points):
         raise InputError("tune runs its own loop, so it needs concrete data. Differentiate reduce(points=...) instead.")
     first = as_records(record)[0]

@@ -19,6 +19,7 @@ from jaxsylv.core import (
     replace,
 )
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress
+from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.linalg import Matrix, column_norms
 
 from .._exosystem import Exosystem, check_exosystem
@@ -35,6 +36,7 @@ from .._results import (
     fail_if_unexplained,
     strip_signals,
 )
+from ..snapshots import place_snapshots
 from ._assign import assign
 
 
@@ -76,6 +78,8 @@ def place(
 
     The other arguments are those of `stabilise`.
     """
+    if call := route_snapshots(place, locals()):
+        return place_snapshots(call)
     records = as_records(record)
     first = records[0]
     if first.x is None:

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxsylv.core import MAX_CHANNELS, InputError, Status, as_count, epsilon, first_failure, namespace, portable
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress
+from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.linalg import Matrix
 from jaxsylv.lmi import optimal_gain
 
@@ -25,6 +26,7 @@ from .._results import (
     warn_if_uncertified,
 )
 from ..robustness._noise_bound import NoiseBound
+from ..snapshots import design_on_snapshots
 
 
 def stabilise(
@@ -55,6 +57,8 @@ def stabilise(
             enough.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
+    if call := route_snapshots(stabilise, locals()):
+        return design_on_snapshots(call)
     options = state_weight, input_weight, method, noise_bound
     return _stabilise(record, None, None, decay, S, options, offsets, throw)
 

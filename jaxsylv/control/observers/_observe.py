@@ -22,6 +22,7 @@ from jaxsylv.core import (
     replace,
 )
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, compress, count_entries, growth_floor
+from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.linalg import Matrix, settle, solve
 from jaxsylv.systems import Matrices, StateSpace, forced_response, unchecked_system
 
@@ -29,6 +30,7 @@ from .._modes import EXACT_POWER, SAFETY, Fit, find_unobservable, fit_states, is
 from .._poles import Spectrum, check_poles
 from .._procedure import Outcome, Procedure, Refittable
 from .._results import rescale_system, strip_signals
+from ..snapshots import observe_snapshots
 from ._gains import Estimator, Goal, build_full, build_reduced
 from ._state_noise import estimate_noise
 
@@ -88,6 +90,8 @@ def observe(
             enough.
         throw: Whether a failure raises. If not, it is a status and NaN values.
     """
+    if call := route_snapshots(observe, locals()):
+        return observe_snapshots(call)
     records = as_records(record, "observe")
     first = records[0]
     if first.x is None or first.y is None:
