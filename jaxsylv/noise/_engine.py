@@ -97,8 +97,11 @@ class Plan:
         return list(self.devices) * (max(min(cores(), 32) // len(self.devices), 1) if self.on_cpu else 2)
 
     @failing_together()
-    def sizes(self, trial_bytes: float, most_batch: int, batches: int) -> tuple[int, int]:
-        """The trials in a batch and in a chunk, for trials that need this much working memory each."""
+    def sizes(self, trial_bytes: float, most_batch: int, batches: int, hot_share: float = 1.0) -> tuple[int, int]:
+        """The trials in a batch and in a chunk, for trials that need this much working memory each.
+
+        On a CPU, the `hot_share` of it should fit in the cache.
+        """
         budget = self.memory / len(self.workers) * (1 if self.on_cpu else len(self.devices))
         if trial_bytes > self.memory:
             raise InputError(
@@ -106,7 +109,7 @@ class Plan:
             )
         fitting = max(budget / trial_bytes, 1)
         if self.on_cpu:
-            fitting = min(fitting, max(_CACHE_BYTES / trial_bytes, 4), most_batch)
+            fitting = min(fitting, max(_CACHE_BYTES / (hot_share * trial_bytes), 4), most_batch)
         batch, whole = 2 ** int(np.log2(fitting)), 2 ** int(np.ceil(np.log2(self.trials)))
         if self.chunk is not None:
             count = -(-self.chunk // batch)

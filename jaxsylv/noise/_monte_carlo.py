@@ -19,6 +19,9 @@ from ._engine import Job, Plan, judge_trial, make_plan, run, run_traced
 from ._model import Noise, make_source
 from ._processes import failing_together
 
+# The estimate of the working memory allows for the worst, such as a fallback. About this share is in use all the time.
+_HOT_SHARE = 0.1
+
 
 class Trials(Result):
     """The outcome of a Monte Carlo study. It is `ok` unless every trial failed.
@@ -155,7 +158,7 @@ def monte_carlo(
         )
     except jax.errors.JAXTypeError as error:
         raise InputError(f"The study must be a JAX function, but it needs a concrete value:\n{error}") from None
-    sizes = plan.sizes(working_bytes(program.jaxpr), 128, 8)
+    sizes = plan.sizes(working_bytes(program.jaxpr), 128, 8, _HOT_SHARE)
     result = Trials(**collect(job, plan, is_transformed(job, plan.key, program.consts), sizes, shapes, dict))
     return deliver(result, throw=False, wrappers=1)
 

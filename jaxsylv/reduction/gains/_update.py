@@ -13,9 +13,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsylv.core import epsilon, is_traced, namespace, portable
-from jaxsylv.data import factor_gram, regress_gram
-from jaxsylv.linalg import Matrix, condense, solve_each, solve_upper
+from jaxsylv.core import epsilon, fall_back, is_traced, namespace, portable
+from jaxsylv.data import factor_gram, regress, regress_gram
+from jaxsylv.linalg import Matrix, solve_each
 from jaxsylv.systems import resolve
 
 _MOST_STORED = 2**18
@@ -130,7 +130,8 @@ def find_step_by_update(base: BaseTerms, gain: Matrix, reweighted: Any) -> tuple
     effect = base.HR - (moved @ M + (error @ base.inverse_N) * reweighted) @ base.LR
     jacobian = effect.apply(lambda part: part.swapaxes(0, 1)[:, None, :, None]) * N[:, None]
     rows = xp.concatenate([_flatten(jacobian, gain.size), _flatten(error, 1)], axis=1)
-    step, squares, solved = (_solve_by_qr if xp is np else _solve_by_gram)(rows)
+    gram = (rows @ rows.mT).sum(axis=0)  # As one product, XLA would wake its thread pool for it.
+    (step, solved), squares = _solve_by_qr(rows) if xp is np else _solve_by_gram(rows, gram), gram.diagonal()
 
     # The error is a difference of terms as large as the target, or as the change times its effect.
     cancelled = 1 + xp.sum(change**2) * xp.sum(squares[:-1])
@@ -142,15 +143,14 @@ def _flatten(matrices: Nodewise, rows: int) -> Float[Array, "2 rows entries"]:
     return namespace(matrices).stack([matrices.real.reshape(rows, -1), matrices.imag.reshape(rows, -1)])
 
 
-def _solve_by_qr(rows: Any) -> tuple[Any, Any, Any]:
-    """The regression of the last row on the others; each row's squared size; and whether rounding spared the first."""
-    R, squares = condense(np.hstack(rows).T), (rows**2).sum(axis=(0, 2))
-    solved = np.all(np.diag(R) ** 2 > (_MARGIN * epsilon(R)) ** 2 * squares)
-    return solve_upper(R[:-1, :-1], R[:-1, -1]), squares, solved
+def _solve_by_qr(rows: Any) -> tuple[Any, Any]:
+    """The regression of the last row on the others, and whether rounding has spared it."""
+    columns = 1e3 * rows.transpose(0, 2, 1).reshape(-1, rows.shape[1])  # Large beside the ridge.
+    step, R = regress(columns, rows.shape[1] - 1)
+    return step[:, 0], (R.diagonal() ** 2 > (_MARGIN * epsilon(R)) ** 2 * (R**2).sum(axis=0)).all()
 
 
-def _solve_by_gram(rows: Any) -> tuple[Any, Any, Any]:
-    """The same at a lower cost. It is accurate less often, but nearly always on the noisy records of a study."""
-    gram = (rows @ rows.mT).sum(axis=0)  # As one product, XLA would wake its thread pool for it.
-    safe, triangle, solved = factor_gram(gram, epsilon(gram) ** 0.6 * gram.diagonal())
-    return regress_gram(safe, len(gram) - 1, triangle)[:, 0], gram.diagonal(), solved
+def _solve_by_gram(rows: Any, gram: Matrix) -> tuple[Any, Any]:
+    """The same at a lower cost, where the Gram matrix keeps enough digits. On a noisy record it nearly always does."""
+    gram, triangle, solved = factor_gram(gram, epsilon(gram) ** 0.6 * gram.diagonal())
+    return fall_back(~solved, (regress_gram(gram, len(gram) - 1, triangle)[:, 0], solved), lambda: _solve_by_qr(rows))
