@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from threadpoolctl import threadpool_limits
 
 import jaxsylv as js
-from jaxsylv.noise._model import Source, make_source
+from jaxsylv.noise._model import TrialSource, make_source
 
 POINTS, SIZE = np.exp(1j * np.array([0.1, 0.4, 1.3])), 0.01
 NOISE, RNG = js.Noise(u=SIZE, y=SIZE), np.random.default_rng(0)
@@ -66,7 +66,7 @@ def papers_route(clean: np.ndarray, lag: int) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def noise_alone(source: Source, batch: int, trials: int) -> tuple[js.Record, ...]:
+def noise_alone(source: TrialSource, batch: int, trials: int) -> tuple[js.Record, ...]:
     """Draw the noisy records, a batch at a time, and only add them up."""
 
     def add(total: tuple[js.Record, ...], indices: jax.Array) -> tuple[tuple[js.Record, ...], None]:

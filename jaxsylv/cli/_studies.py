@@ -13,7 +13,7 @@ from jaxsylv.core import InputError, Result, Status, name_units, on_host
 from jaxsylv.data import Record
 from jaxsylv.io import FORMAT_VERSION
 from jaxsylv.noise import Trials, monte_carlo, noise_study
-from jaxsylv.systems import Matrices, StateSpace, close_loop, remove_delay, unchecked_system
+from jaxsylv.systems import DelayedSystem, Matrices, StateSpace, close_loop
 
 from ._models import parse_delay, points_at
 from ._session import listing, numbers
@@ -80,8 +80,9 @@ def study_model(
         result = reduction.reduce(records, points, **options)
 
     def strip(model: StateSpace) -> StateSpace:
-        matrices = remove_delay(Matrices(model.A, model.B, model.C, model.D), result.delay)
-        return unchecked_system(matrices, dt, model.input_names, model.output_names)
+        if not isinstance(model, DelayedSystem):
+            return model
+        return DelayedSystem(model.rational, [0] * len(model.delay), model.sources).expand()
 
     study = _require_success(monte_carlo(lambda noisy: strip(result.refit(noisy).model), records, **trials))
     nominal, late = strip(on_host(result.model)), ", ".join(map(str, result.delay))
@@ -144,12 +145,12 @@ def study_regulator(
     design = control.regulate(records, S, delay=parse_delay(delay), **options)
     loop, nominal = close_loop(design.plant, design.controller, design.measures), design.margins
 
-    def redesign(noisy: list[Record]) -> _Trial:
+    def redesign(noisy: list[Record]) -> _RegulatorTrial:
         again = design.refit(noisy)
         if loop.order > _LARGEST_LOOP:
-            return _Trial(again.status, again.margins, None)
+            return _RegulatorTrial(again.status, again.margins, None)
         connected = design.plant, again.controller, design.measures
-        return _Trial(again.status, control.measure_feedback(*connected), close_loop(*connected))
+        return _RegulatorTrial(again.status, control.measure_feedback(*connected), close_loop(*connected))
 
     study = _require_success(monte_carlo(redesign, records, **trials))
     margins, loops = study.samples.margins, study.samples.loop
@@ -174,7 +175,7 @@ def _describe_margins(margins: Any, nominal: Any, on_log: bool) -> tuple[Rows, d
     return [("loop", words), *rows], {"margins": ranges, "stable_share": share if on_log else None}
 
 
-class _Trial(Result):
+class _RegulatorTrial(Result):
     """What is kept of one trial's design."""
 
     margins: control.Margins

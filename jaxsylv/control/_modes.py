@@ -28,7 +28,7 @@ from ._relation import Relation, relate
 EXACT_POWER, SAFETY = 0.4472, 3
 
 
-class Fit(NamedTuple):
+class StateFit(NamedTuple):
     """The relation `[x₊; y] ≈ [A B; C D] [x; u]`, the data's status, and whether it is only just excited."""
 
     relation: Relation
@@ -41,13 +41,13 @@ class Fit(NamedTuple):
 
 
 @portable
-def fit_states(data: Compressed) -> Fit:
+def fit_states(data: Compressed) -> StateFit:
     """The least-squares relation: the one for which the paper's default `G` solves the Sylvester equation."""
     layout = data.layout
     relation = relate(data, np.arange(layout.regressors), np.arange(layout.regressors, layout.width), layout.inputs)
     finite = namespace(data).isfinite(data.factor).all()
     status = first_failure((~finite, Status.NOT_FINITE), (relation.unexcited, Status.NOT_EXCITED))
-    return Fit(relation, status, relation.weakest < np.finfo(data.factor.dtype).eps ** 0.75)
+    return StateFit(relation, status, relation.weakest < np.finfo(data.factor.dtype).eps ** 0.75)
 
 
 def locate_poles(A: Matrix) -> Any:

@@ -16,7 +16,7 @@ Outcome = tuple[Any, Callable[[], str]]
 class Refittable(Result):
     """A result that can be made again from other data."""
 
-    procedure: "Procedure | None" = eqx.field(repr=False, default=None, kw_only=True)
+    procedure: "DesignCall | None" = eqx.field(repr=False, default=None, kw_only=True)
 
     def refit(self, record: Records, *, throw: bool = True) -> Self:
         """The result for another record of the same signals, with the same arguments and the same choices.
@@ -28,7 +28,7 @@ class Refittable(Result):
         return self.procedure.run(self.procedure.check(record), throw)
 
 
-class Procedure(eqx.Module):
+class DesignCall(eqx.Module):
     """The call `steps(records, *choices, *values)`, which gives an `Outcome`.
 
     Attributes:

@@ -60,7 +60,7 @@ class LagProfile:
         return lag < self.shortest and bool(self.residuals[lag] > 1.1 * self.residuals[self.best])
 
 
-class _Rules(NamedTuple):
+class _LagRules(NamedTuple):
     """How lags are judged: see `profile_lags` for the first two, and `host_factor` for the last."""
 
     modes: np.ndarray
@@ -151,7 +151,7 @@ def profile_lags(
     first, modes = records[0], np.eye(int(offsets)) if modes is None else modes
     layout = Layout(len(first.input_names), len(first.output_names), feedthrough=feedthrough)
     layout.require(records, *((offsets, 0) if len(modes) == offsets else (False, len(modes))))
-    early, rules = before_blow_up(records, layout), _Rules(modes, room)
+    early, rules = before_blow_up(records, layout), _LagRules(modes, room)
     if early is None:
         return _search(records, layout, rules)
     # The whole of such a record shows a clean plant's exact lag as a cliff. Anything else needs its early part.
@@ -165,7 +165,7 @@ def profile_lags(
     return noisy or _search(early if layout.missing(early, len(modes)) <= 0 else records, layout, rules)
 
 
-def _find_early_noise(records: Sequence[Record], layout: Layout, rules: _Rules) -> LagProfile | None:
+def _find_early_noise(records: Sequence[Record], layout: Layout, rules: _LagRules) -> LagProfile | None:
     """The profile of records that blow up, if they are plainly noisy.
 
     Weighted rows would leave the noise in the first few alone, where a long lag fits it away. Unweighted, it is of one
@@ -182,7 +182,7 @@ def _find_early_noise(records: Sequence[Record], layout: Layout, rules: _Rules) 
     return dataclasses.replace(profile, residuals=profile.residuals * growth)  # Relative to the start, as if weighted.
 
 
-def _search(records: Sequence[Record], layout: Layout, rules: _Rules) -> LagProfile:
+def _search(records: Sequence[Record], layout: Layout, rules: _LagRules) -> LagProfile:
     """Try ever longer limits: those with `room`, the longest with two rows to spare, and the longest with one."""
     roomy, most, tightest = (
         longest_lag(records, layout, len(rules.modes), *each) for each in ((rules.room, 2), (1, 2), (1, 1))
@@ -216,7 +216,7 @@ def exact_residual(eps: float) -> float:
     return max(eps ** (2 / 3), 30 * eps)
 
 
-def _profile(records: Sequence[Record], layout: Layout, rules: _Rules, spare: int = 2) -> LagProfile:
+def _profile(records: Sequence[Record], layout: Layout, rules: _LagRules, spare: int = 2) -> LagProfile:
     """The profile over the lags, up to the layout's, that leave `spare` rows."""
     modes, room, weighted = rules
     factor, rows = host_factor(records, layout, modes, weighted)

@@ -11,7 +11,7 @@ _EXCITED = 1e-2
 
 
 @dataclasses.dataclass(frozen=True)
-class Spectrum:
+class InputSpectrum:
     """Each input's power, `(frequencies, inputs)`, relative to its mean; the frequencies are in rad/s."""
 
     frequencies: np.ndarray
@@ -23,7 +23,7 @@ class Spectrum:
         return [(float(self.frequencies[start]), float(self.frequencies[stop - 1])) for start, stop in edges]
 
 
-def input_spectrum(records: Sequence[Record]) -> Spectrum:
+def input_spectrum(records: Sequence[Record]) -> InputSpectrum:
     """Welch's estimate, over all experiments."""
     import scipy.signal
 
@@ -35,4 +35,6 @@ def input_spectrum(records: Sequence[Record]) -> Spectrum:
             len(u)
             * scipy.signal.welch(u - u.mean(axis=0), nperseg=min(length, len(u)), nfft=length, detrend=False, axis=0)[1]
         )
-    return Spectrum(np.linspace(0, np.pi / records[0].dt, len(total)), total / np.maximum(total.mean(axis=0), 1e-300))
+    return InputSpectrum(
+        np.linspace(0, np.pi / records[0].dt, len(total)), total / np.maximum(total.mean(axis=0), 1e-300)
+    )

@@ -177,7 +177,7 @@ def _linear_solve(
     )
 
 
-def solve(A: Matrix, B: Array) -> Array:
+def solve(A: Matrix, B: AnyArray) -> AnyArray:
     """`A⁻¹ B`, where `B` may have any trailing shape."""
     if namespace(A, B) is np:
         return _or_nan(np.linalg.solve, A, B.reshape(len(B), -1)).reshape(B.shape)
@@ -198,7 +198,7 @@ def solve_each(A: AnyArray, B: AnyArray) -> AnyArray:
         return np.stack([solve(*each) for each in zip(A, B, strict=True)])
 
 
-def solve_upper(R: Matrix, B: Array, transposed: bool = False) -> Array:
+def solve_upper(R: Matrix, B: AnyArray, transposed: bool = False) -> AnyArray:
     """`R⁻¹ B` or `R⁻ᵀ B`, for upper-triangular `R`."""
     if namespace(R, B) is np:
         substitute = functools.partial(scipy.linalg.solve_triangular, trans=int(transposed), check_finite=False)

@@ -35,9 +35,10 @@ from jaxsylv.core import (
     one_thread,
     progress_bar,
 )
+from jaxsylv.data import Record
 
 from ._checkpoint import Checkpoint, digest
-from ._model import Source, as_key
+from ._model import TrialSource, as_key
 from ._processes import Exchange, failing_together, refuse_disagreement
 from ._tally import Tally
 
@@ -51,7 +52,7 @@ _MOST_SAMPLE_BYTES = 2**34
 class Job(eqx.Module):
     """A study over noisy records. A subclass says what to compute."""
 
-    source: Source
+    source: TrialSource
 
     def __call__(self, key: UInt32[Array, " 2"], trials: UInt32[Array, " trials"]) -> tuple[Any, Array]:
         """The results of some trials, and a status for each."""
@@ -279,7 +280,7 @@ def _describe(job: Job, plan: Plan, shapes: Any) -> dict[str, Any]:
     """What a checkpoint, or another process, must have in common with this study. It is part of the stored format."""
     source, noise = job.source, job.source.noise
     return {
-        "the record": digest(source.records),
+        "the record": digest([_list_signals(each) for each in source.records]),
         "the noise": digest(
             (noise, noise.kind, noise.colour, noise.sampler is None, source.plant, bool(source.fresh_inputs))
         ),
@@ -288,6 +289,11 @@ def _describe(job: Job, plan: Plan, shapes: Any) -> dict[str, Any]:
         "keep_samples": plan.keep_samples,
         "the shape of the result": str([(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(shapes)]),
     }
+
+
+def _list_signals(record: Record) -> tuple[Any, ...]:
+    """What identifies a record. Fields that came after the first format count only where they are set."""
+    return record.u, record.y, record.x, *([] if record.input_before is None else [record.input_before])
 
 
 def _compare_first_trials(exchange: Exchange, workers: _Workers, shapes: Any) -> None:

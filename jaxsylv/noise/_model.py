@@ -73,7 +73,7 @@ def _is_zero(size: Any) -> bool:
     return not is_traced(size) and not np.any(size)
 
 
-class Source(eqx.Module):
+class TrialSource(eqx.Module):
     """Everything that makes a trial's records. A size is `None` where there is no noise."""
 
     records: tuple[Record, ...]
@@ -144,7 +144,7 @@ def _sampled(sampler: Sampler, key: Array, trial: Array, shape: Any) -> Array:
     return values
 
 
-def make_source(records: tuple[Record, ...], noise: Noise, plant: StateSpace | None, fresh_inputs: Any) -> Source:
+def make_source(records: tuple[Record, ...], noise: Noise, plant: StateSpace | None, fresh_inputs: Any) -> TrialSource:
     """Check a study's noise against its records, and make the sizes absolute."""
     if not isinstance(noise, Noise):
         raise InputError("noise must be a Noise, such as Noise(y=0.01).")
@@ -177,7 +177,7 @@ def make_source(records: tuple[Record, ...], noise: Noise, plant: StateSpace | N
         raise InputError(
             "The noise is zero everywhere, so all trials would be equal. Give a size, such as Noise(y=0.01)."
         )
-    return Source(records, replace(noise, relative=False, **sizes), plant, fresh_inputs)
+    return TrialSource(records, replace(noise, relative=False, **sizes), plant, fresh_inputs)
 
 
 def _check_plant(plant: Any, record: Record, fresh_inputs: bool) -> None:

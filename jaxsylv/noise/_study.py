@@ -42,7 +42,7 @@ from jaxsylv.systems import StateSpace
 
 from ._checkpoint import digest
 from ._engine import Job, make_plan
-from ._model import Noise, Source, make_source
+from ._model import Noise, TrialSource, make_source
 from ._monte_carlo import Trials, collect
 from ._processes import failing_together
 
@@ -200,7 +200,7 @@ def noise_study(
     return deliver(result, throw=False, wrappers=1)
 
 
-def _remembered_pilot(source: Source, points: Any, lag: Any, estimator: str, fast: bool | None) -> _Pilot:
+def _remembered_pilot(source: TrialSource, points: Any, lag: Any, estimator: str, fast: bool | None) -> _Pilot:
     """`_pilot`, which repeated studies of one record would otherwise spend more time on than on their trials."""
     values = known(source)
     if values is None:
@@ -218,7 +218,7 @@ def _remembered_pilot(source: Source, points: Any, lag: Any, estimator: str, fas
     return _pilots[label]
 
 
-def _pilot(source: Source, points: Any, exact: bool, lag: Any, estimator: str, fast: bool | None) -> _Pilot:
+def _pilot(source: TrialSource, points: Any, exact: bool, lag: Any, estimator: str, fast: bool | None) -> _Pilot:
     inside = lies_inside(points)
     # The lag that one trial suggests is itself noisy, so the middle one of several is taken.
     trials = (_draw(source, _PILOT_KEY, np.asarray(trial, np.uint32)) for trial in range(5 if lag is None else 1))
@@ -259,7 +259,7 @@ def _pilot(source: Source, points: Any, exact: bool, lag: Any, estimator: str, f
 
 
 @kernel
-def _draw(source: Source, key: Array, trial: Array) -> Any:
+def _draw(source: TrialSource, key: Array, trial: Array) -> Any:
     return source.draw(key, trial)
 
 

@@ -55,6 +55,7 @@ class Settings:
         delay: Each input's dead time, which is taken out of the records.
         at_rest: Whether to put a rest in front of them.
         span_delay: Whether a chosen lag is to reach over any dead time that is found.
+        measured: The inputs that no controller can move.
     """
 
     lag: int | None = None
@@ -67,6 +68,7 @@ class Settings:
     delay: tuple[int, ...] = ()
     at_rest: bool = False
     span_delay: bool = True
+    measured: tuple[int, ...] = ()
 
     def prepare(self, records: Sequence[Record]) -> tuple[Record, ...]:
         """Screened records, as the predictor is to see them."""
@@ -148,7 +150,7 @@ def pose_regression(record: Records, settings: Settings) -> Regression:
         return _pose_lagged(records, settings, Screening(), None)
     with one_thread():
         profile = _profile(_leave_out_missing(values, settings), settings, settings.feedthrough is not False)
-        screening = screen_records(values, profile.clean, settings.screen, settings.feedthrough)
+        screening = screen_records(values, profile.clean, settings.screen, settings.feedthrough, settings.measured)
         unchanged = not screening.faults and not screening.feedback.controlled
         screened = leave_out(records, mark_faults(records, screening.faults))
         return _pose_lagged(screened, settings, screening, profile if unchanged else None)

@@ -30,7 +30,7 @@ TICKS = 10
 _PATIENCE = 8
 
 
-class Descent(NamedTuple):
+class StartState(NamedTuple):
     """The state of one start.
 
     Attributes:
@@ -81,23 +81,23 @@ def _choose(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda one, other: lax.select(condition, jnp.asarray(one, other.dtype), other), first, second)
 
 
-def begin(starts: np.ndarray, model: Any, optimiser: Any) -> Descent:
+def begin(starts: np.ndarray, model: Any, optimiser: Any) -> StartState:
     """A state per start, whose first tick evaluates that start. `model` stands in until there is a best one."""
     memory = jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), jax.eval_shape(optimiser.init, starts[0]))
     still, zero, infinite = np.zeros_like(starts[0]), np.zeros((), starts.dtype), np.full((), np.inf, starts.dtype)
     steps, quiet, reason = np.array([-1, 0, RUNNING], np.int32)
     fields: Any = still, infinite, zero, still, zero, memory, np.True_, (still, model), infinite, steps, quiet, reason
-    states = Descent(*jax.tree.map(lambda each: np.stack([each] * len(starts)), fields))
+    states = StartState(*jax.tree.map(lambda each: np.stack([each] * len(starts)), fields))
     return states._replace(parameters=starts, best=(starts, states.best[1]))  # type: ignore[arg-type]
 
 
-def advance(evaluate: Evaluate, state: Descent, rules: Rules) -> tuple[Descent, Trail]:
+def advance(evaluate: Evaluate, state: StartState, rules: Rules) -> tuple[StartState, Trail]:
     """Run `TICKS` ticks, or until this start has stopped."""
 
-    def unfinished(carry: tuple[Array, Descent, Trail]) -> Array:
+    def unfinished(carry: tuple[Array, StartState, Trail]) -> Array:
         return (carry[0] < TICKS) & (carry[1].reason == RUNNING)
 
-    def step(carry: tuple[Array, Descent, Trail]) -> tuple[Array, Descent, Trail]:
+    def step(carry: tuple[Array, StartState, Trail]) -> tuple[Array, StartState, Trail]:
         index, state, trail = carry
         state, tried = _tick(evaluate, state, rules)
         return index + 1, state, jax.tree.map(lambda rows, row: rows.at[index].set(row), trail, tried)
@@ -107,7 +107,7 @@ def advance(evaluate: Evaluate, state: Descent, rules: Rules) -> tuple[Descent, 
     return lax.while_loop(unfinished, step, (jnp.zeros((), int), state, empty))[1:]
 
 
-def _tick(evaluate: Evaluate, state: Descent, rules: Rules) -> tuple[Descent, Trail]:
+def _tick(evaluate: Evaluate, state: StartState, rules: Rules) -> tuple[StartState, Trail]:
     """Try one step: move there, or shorten it."""
     trial, restart = state.parameters + state.length * state.direction, state.length == 0
     (loss, (allowed, model)), gradient = jax.value_and_grad(evaluate, has_aux=True)(trial)

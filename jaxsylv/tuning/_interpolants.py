@@ -14,7 +14,7 @@ from jaxsylv.reduction import fitted_gain, stabilising_gain, whiten
 from jaxsylv.systems import Matrices
 
 from ._objectives import ResponseError
-from ._parameters import Parameters, Sections
+from ._parameters import Parameters, PointSections
 
 # The order of the data's response changes from record to record. Padded to this, it changes no compiled shape.
 _CAPACITY = 256
@@ -57,7 +57,7 @@ class Interpolants(eqx.Module):
         weight: The state weight of the stabilising gain.
     """
 
-    sections: Sections
+    sections: PointSections
     target: Matrices
     target_order: Any
     response: ResponseError

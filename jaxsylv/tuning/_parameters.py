@@ -38,7 +38,7 @@ class _Section:
         return 1 if len(self.values) == 1 and self.values[0].imag == 0 else 2
 
 
-class Sections(eqx.Module):
+class PointSections(eqx.Module):
     """The start, and how parameters displace it.
 
     Attributes:
@@ -111,8 +111,8 @@ class Sections(eqx.Module):
 
 def make_sections(
     structure: Structure, points: np.ndarray, directions: np.ndarray, pinned: np.ndarray, on_circle: bool, dtype: Any
-) -> Sections:
-    """Sections for a point, a direction and a pinned flag per chain."""
+) -> PointSections:
+    """PointSections for a point, a direction and a pinned flag per chain."""
     if np.any(points == 0):
         raise InputError("A point at z = 0 cannot be tuned. Move it.")
     if on_circle and np.any(np.abs(np.abs(points[~pinned]) - 1) > 1e-6):
@@ -166,4 +166,4 @@ def make_sections(
     turning: Any = np.array([on_circle and not section.pinned for section in found])
     arrays: dict[str, Any] = {"start": start, "units": units, "placement": placement, "coupling": coupling, "L": L}
     cast: dict[str, Any] = {name: each.astype(dtype) for name, each in (arrays | {"steerable": steerable}).items()}
-    return Sections(turning=turning, **cast)
+    return PointSections(turning=turning, **cast)

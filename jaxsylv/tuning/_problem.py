@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsylv.core import kernel
+from jaxsylv.estimation import instability_warning
 from jaxsylv.reduction import (
     NODES,
     DataResponse,
@@ -21,7 +22,6 @@ from jaxsylv.reduction import (
     dominant_directions,
     extract_experiments,
     group_points,
-    instability_warning,
     normalised,
     state_weight,
 )
@@ -30,7 +30,7 @@ from jaxsylv.systems import Matrices, Signals, StateSpace, frequency_grid
 
 from ._interpolants import Interpolants, triangularise
 from ._objectives import WHOLE_BAND, Objective, ResponseError, UserObjective, squared_weight
-from ._parameters import Parameters, Sections, make_sections
+from ._parameters import Parameters, PointSections, make_sections
 from ._simulation import SimulationError, lend_experiments
 
 
@@ -99,7 +99,7 @@ def with_pinned(
 
 def place_sections(
     target: Target, points: np.ndarray, directions: np.ndarray, pinned: np.ndarray, on_circle: bool
-) -> Sections:
+) -> PointSections:
     """The starting points as sections. One without a direction gets that which the target amplifies most."""
     structure = group_points(points, np.where(np.isnan(directions[:, :1]), 1, directions))
     heads, real = structure.heads, np.array([chain.real for chain in structure.chains])
@@ -125,7 +125,9 @@ def sample_response(target: Target, band: tuple[float, float] = WHOLE_BAND, weig
     return ResponseError(*(as_array(each, target.dtype) for each in (nodes, shares, target.system.transfer(nodes))))
 
 
-def make_interpolants(target: Target, sections: Sections, points: np.ndarray, method: str, decay: Any) -> Interpolants:
+def make_interpolants(
+    target: Target, sections: PointSections, points: np.ndarray, method: str, decay: Any
+) -> Interpolants:
     """The models that interpolate the target, with their gain from `method`."""
     system, order = triangularise(target.system), np.int32(len(target.system.A))
     held = Matrices(*(as_array(each, target.dtype) for each in system))
@@ -152,7 +154,7 @@ def open_objective(
 
 
 def describe_interpolation(
-    target: Target, sections: Sections, parameters: Parameters, model: Matrices
+    target: Target, sections: PointSections, parameters: Parameters, model: Matrices
 ) -> dict[str, Any]:
     """The `points` and `directions` at which `model` interpolates, and its `mismatch` from the data there."""
     assert target.data.system is not None

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxsylv.core import hot_kernel, interruptible, kernel, progress_bar
 from jaxsylv.systems import Matrices
 
-from ._descent import RUNNING, STEP_LIMIT, TICKS, Descent, Rules, Trail, advance, begin
+from ._descent import RUNNING, STEP_LIMIT, TICKS, Rules, StartState, Trail, advance, begin
 from ._interpolants import Interpolants
 from ._objectives import Objective
 
@@ -59,7 +59,7 @@ def descend(
     return _pick_winner(states, trails)
 
 
-def _pick_winner(states: Descent, trails: list[Trail]) -> Winner:
+def _pick_winner(states: StartState, trails: list[Trail]) -> Winner:
     index = int(np.argmin(states.least))
     parameters, model = jax.tree.map(lambda each: each[index], states.best)
     accepted, losses, path = jax.tree.map(lambda *parts: np.concatenate([part[index] for part in parts]), *trails)
@@ -80,9 +80,9 @@ def _fit_anchors(interpolants: Interpolants, starts: Array) -> Any:
 
 
 def _advance(
-    interpolants: Interpolants, loss: Objective, states: Descent, anchors: Any, rules: Rules
-) -> tuple[Descent, Trail]:
-    def run(state: Descent, anchor: Any) -> tuple[Descent, Trail]:
+    interpolants: Interpolants, loss: Objective, states: StartState, anchors: Any, rules: Rules
+) -> tuple[StartState, Trail]:
+    def run(state: StartState, anchor: Any) -> tuple[StartState, Trail]:
         def evaluate(vector: Array) -> tuple[Array, tuple[Array, Matrices]]:
             model, stable = interpolants.model(interpolants.sections.unpack(vector), anchor)
             return loss(model), (stable, model)

@@ -28,7 +28,7 @@ from jaxsylv.systems import StateSpace
 
 from ._descent import BAD_START, REASONS, Rules
 from ._objectives import as_band
-from ._parameters import Sections
+from ._parameters import PointSections
 from ._problem import (
     Target,
     choose_target,
@@ -162,7 +162,7 @@ def tune(
     return deliver(result, throw, lambda: "The starting points give no stable model with a finite objective.")
 
 
-def _report(target: Target, sections: Sections, winner: Winner, logarithmic: bool) -> Tuning:
+def _report(target: Target, sections: PointSections, winner: Winner, logarithmic: bool) -> Tuning:
     """The winner in the user's terms. The built-in objectives descend on the logarithm of what they report."""
     regression, response = target.data.regression, target.data.response
     losses = {"loss": winner.start_losses.min(), "start_losses": winner.start_losses, "history": winner.history}

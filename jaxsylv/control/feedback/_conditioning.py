@@ -16,7 +16,7 @@ _FROBENIUS, _PULL = 0.1, 1e-3
 _MOST_STEPS = 400
 
 
-class _Problem(NamedTuple):
+class _Solutions(NamedTuple):
     solution: Matrix
     partner: Any
     start: Any
@@ -35,7 +35,7 @@ def find_best_conditioned(solution: Matrix, partner: Any, start: Any) -> Any:
     `partner` pairs the columns that span a complex eigenvector.
     """
     xp, eps = namespace(solution, start), epsilon(solution)
-    problem = _Problem(solution, partner, start / xp.linalg.norm(start))
+    problem = _Solutions(solution, partner, start / xp.linalg.norm(start))
     fixed, identity = held_fixed(problem), xp.eye(len(start), dtype=start.dtype)
 
     def step(state: _Newton) -> _Newton:
@@ -80,7 +80,7 @@ def _measure_condition(both: Any, inverse: Any, squarings: int) -> tuple[Any, An
     return size + inverse_size, slope - xp.pad(turned @ inverse_slope @ turned, padding)
 
 
-def _evaluate(problem: _Problem, points: Any) -> tuple[Any, Any]:
+def _evaluate(problem: _Solutions, points: Any) -> tuple[Any, Any]:
     """The objective and its gradient at each point. Neither conjugates, so that a complex step differentiates them."""
     xp, size = namespace(problem, points), len(problem.partner)
 
@@ -102,7 +102,7 @@ def _evaluate(problem: _Problem, points: Any) -> tuple[Any, Any]:
     return value + _FROBENIUS * loose_value - _PULL * cosines[:, 0], slope - _PULL * pull
 
 
-def _measure_curvature(problem: _Problem, point: Any) -> Matrix:
+def _measure_curvature(problem: _Solutions, point: Any) -> Matrix:
     """The Hessian on the unit sphere, by a complex step, which is exact and needs no tracing."""
     xp, eps = namespace(problem, point), epsilon(point)
     radial = xp.outer(point, point)

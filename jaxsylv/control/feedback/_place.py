@@ -24,9 +24,9 @@ from jaxsylv.linalg import Matrix, column_norms
 
 from .._exosystem import Exosystem, check_exosystem
 from .._forwarding import Block, sensitivity
-from .._modes import EXACT_POWER, SAFETY, Fit, find_unreachable, fit_states, is_rough, name_mode, refuse_slope
+from .._modes import EXACT_POWER, SAFETY, StateFit, find_unreachable, fit_states, is_rough, name_mode, refuse_slope
 from .._poles import Spectrum, check_poles
-from .._procedure import Outcome, Procedure
+from .._procedure import DesignCall, Outcome
 from .._relation import hidden_signals, predictable
 from .._results import (
     StateDefinition,
@@ -88,7 +88,7 @@ def place(
     spectrum = check_poles(poles, layout.states, first.u.dtype, "This plant")
     wanted, free = _check_eigenvectors(eigenvectors, (layout.states, np.size(poles)), first.u.dtype)
     offsets, warnings = exo.settle_offsets(records, layout, offsets)
-    return Procedure(_run, first, (exo, offsets, layout), (spectrum, wanted, free)).run(records, throw, warnings)
+    return DesignCall(_run, first, (exo, offsets, layout), (spectrum, wanted, free)).run(records, throw, warnings)
 
 
 def _run(records: tuple[Record, ...], exo: Exosystem, offsets: bool, layout: Layout, *aims: Any) -> Outcome:
@@ -141,7 +141,7 @@ def _choose_units(data: Compressed) -> tuple[Any, Any]:
 
 @portable
 def _design(
-    data: Compressed, fit: Fit, recipe: StateDefinition, spectrum: Spectrum, wanted: Any, free: Any
+    data: Compressed, fit: StateFit, recipe: StateDefinition, spectrum: Spectrum, wanted: Any, free: Any
 ) -> Placement:
     layout, xp = recipe.layout, namespace(data, spectrum, wanted)
     states, eps, relation = layout.states, epsilon(data.factor), fit.relation

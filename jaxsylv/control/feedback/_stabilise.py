@@ -14,7 +14,7 @@ from jaxsylv.lmi import optimal_gain
 
 from .._exosystem import Exosystem, check_exosystem
 from .._forwarding import Block, Settings, Stage, any_set, check_settings, conclude, forward, joined
-from .._procedure import Outcome, Procedure
+from .._procedure import DesignCall, Outcome
 from .._relation import Relation, hidden_signals, predictable, relate
 from .._results import (
     StateDefinition,
@@ -126,7 +126,7 @@ def _stabilise(
 
     exo = check_exosystem(S)
     offsets, warnings = exo.settle_offsets(records, _find_largest_stage(inputs, sizes), offsets)
-    return Procedure(_run, first, (exo, offsets, sizes), (kept, settings)).run(records, throw, warnings)
+    return DesignCall(_run, first, (exo, offsets, sizes), (kept, settings)).run(records, throw, warnings)
 
 
 def _find_largest_stage(inputs: int, sizes: tuple[int, ...]) -> Layout:

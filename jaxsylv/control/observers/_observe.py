@@ -26,9 +26,9 @@ from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.linalg import Matrix, settle, solve
 from jaxsylv.systems import Matrices, StateSpace, forced_response, unchecked_system
 
-from .._modes import EXACT_POWER, SAFETY, Fit, find_unobservable, fit_states, is_rough, name_mode, refuse_slope
+from .._modes import EXACT_POWER, SAFETY, StateFit, find_unobservable, fit_states, is_rough, name_mode, refuse_slope
 from .._poles import Spectrum, check_poles
-from .._procedure import Outcome, Procedure, Refittable
+from .._procedure import DesignCall, Outcome, Refittable
 from .._results import rescale_system, strip_signals
 from ..snapshots import observe_snapshots
 from ._gains import Estimator, Goal, build_full, build_reduced
@@ -103,7 +103,7 @@ def observe(
     spectrum = None if poles is None else check_poles(poles, order, dtype, "This observer")
     values = spectrum, None if decay is None else as_decay(decay, dtype)
     offsets, warnings = layout.room_for_offsets(records, offsets)
-    return Procedure(_run, first, (layout, offsets, bool(reduced)), values).run(records, throw, warnings)
+    return DesignCall(_run, first, (layout, offsets, bool(reduced)), values).run(records, throw, warnings)
 
 
 def _run(
@@ -137,7 +137,7 @@ def _average(records: tuple[Record, ...], layout: Layout, floor: Array) -> Array
 
 @portable
 def _design(
-    data: Compressed, fit: Fit, labels: Record, means: Array, spectrum: Spectrum | None, decay: Any, reduced: bool
+    data: Compressed, fit: StateFit, labels: Record, means: Array, spectrum: Spectrum | None, decay: Any, reduced: bool
 ) -> Observer:
     xp, layout, relation = namespace(data), data.layout, fit.relation
     matrix, noise = estimate_noise(data, relation)

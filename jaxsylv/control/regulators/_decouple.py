@@ -26,7 +26,7 @@ _CLEARANCE = 1e-5
 _EFFORT = 1e-4
 
 
-class Feedforward(NamedTuple):
+class DecouplingLaw(NamedTuple):
     """For one disturbance: the copy's law `[K_r G]`, whether it decouples, and the share of the error that is left."""
 
     law: Matrix
@@ -49,7 +49,7 @@ def close_copy(plant: Matrices, law: Matrix) -> Matrices:
     return Matrices(A + B[:, :-1] @ K, B[:, -1:] + B[:, :-1] @ G, C + D[:, :-1] @ K, D[:, -1:] + D[:, :-1] @ G)
 
 
-def find_feedforward(plant: Matrices, errors: int, K: Matrix, radius: Any, noisy: Any) -> Feedforward:
+def find_feedforward(plant: Matrices, errors: int, K: Matrix, radius: Any, noisy: Any) -> DecouplingLaw:
     """The law that decouples one disturbance if any does, and otherwise the best for a modest effort.
 
     Args:
@@ -67,7 +67,7 @@ def find_feedforward(plant: Matrices, errors: int, K: Matrix, radius: Any, noisy
 
     law = fall_back(~decoupled, exact, lambda: _optimise(_charge_effort(plant, start), start, radius, np.False_))
     share = xp.where(decoupled, 1, measure_energy(*close_copy(plant, law)).sum() / before.sum())
-    return Feedforward(law, decoupled, xp.where(decoupled, 0, share**0.5))
+    return DecouplingLaw(law, decoupled, xp.where(decoupled, 0, share**0.5))
 
 
 def _charge_effort(plant: Matrices, law: Matrix) -> Matrices:

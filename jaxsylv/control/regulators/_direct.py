@@ -12,7 +12,7 @@ from jaxsylv.screening import Fault, Screening, carry_faults, check_feedthrough,
 
 from .._exosystem import Exosystem, check_exosystem
 from .._forwarding import Settings, check_settings
-from .._procedure import Outcome, Procedure
+from .._procedure import DesignCall, Outcome
 from .._relation import hidden_signals, predictable
 from .._results import (
     DecouplingRegulator,
@@ -150,7 +150,7 @@ def regulate_directly(
         else:
             choices, findings, warnings = _choose_state(records, asked, offsets, search)
         urgency = np.asarray(_settle_urgency(records, choices, findings.profile, inner, settings), first.u.dtype)
-    return Procedure(_run, first, (choices,), (inner, urgency, settings)).run(
+    return DesignCall(_run, first, (choices,), (inner, urgency, settings)).run(
         records, throw, warnings, findings=findings
     )
 

@@ -24,7 +24,7 @@ from jaxsylv.screening import Screening, check_feedthrough
 from jaxsylv.systems import Matrices, channel_names, unchecked_system
 
 from .._forwarding import Block, Settings, check_settings, conclude
-from .._procedure import Outcome, Procedure
+from .._procedure import DesignCall, Outcome
 from .._relation import Relation, predictable, relate
 from .._results import (
     StateDefinition,
@@ -79,7 +79,7 @@ def regulate_static(
     layout = Layout(inputs + size, first.y.shape[1], first.x.shape[1])
     screening = _screen(records, runs) if check_feedthrough(feedthrough) is None else Screening()
     direct = not screening.feedback.controlled if feedthrough is None else bool(feedthrough)
-    return Procedure(_run, first, (layout, direct), (S, settings)).run(records, throw, screening.warnings, omega=omega)
+    return DesignCall(_run, first, (layout, direct), (S, settings)).run(records, throw, screening.warnings, omega=omega)
 
 
 def _screen(records: tuple[Record, ...], runs: list[Matrix]) -> Screening:

@@ -20,7 +20,7 @@ from jaxsylv.systems import Matrices, StateSpace
 
 from .._modes import locate_poles
 from ._scaled_gain import balance_units, least_gain
-from ._sweep import Response, Sweep, find_crossing, find_peak, sweep
+from ._sweep import Response, SampledResponse, find_crossing, find_peak, sweep
 
 
 class Margins(eqx.Module):
@@ -137,7 +137,7 @@ def _read_margins(
     )
 
 
-def _find_gain_margins(T: Response, swept: Sweep, xp: Any) -> tuple[Any, Any]:
+def _find_gain_margins(T: Response, swept: SampledResponse, xp: Any) -> tuple[Any, Any]:
     """The factors nearest 1, above and below, at the angles where `T` is real. It always is at 0 and π."""
     ends, rounding = swept.values[np.array([0, -1])].real, epsilon(swept.angles) ** 0.4
 
@@ -149,7 +149,7 @@ def _find_gain_margins(T: Response, swept: Sweep, xp: Any) -> tuple[Any, Any]:
     return xp.where(least < -rounding, 1 - 1 / least, np.inf), xp.where(most > 1 + rounding, 1 - 1 / most, 0)
 
 
-def _find_phase_margins(T: Response, swept: Sweep, xp: Any) -> tuple[Any, Any, Any]:
+def _find_phase_margins(T: Response, swept: SampledResponse, xp: Any) -> tuple[Any, Any, Any]:
     """Over all gain crossovers: the least phase shift, the least delay in samples, and the angle of the former."""
 
     def level(value: Any) -> Any:
@@ -164,7 +164,7 @@ def _find_phase_margins(T: Response, swept: Sweep, xp: Any) -> tuple[Any, Any, A
     return -shift, -samples, crossover
 
 
-def _bound_delay(T: Response, swept: Sweep, xp: Any) -> Any:
+def _bound_delay(T: Response, swept: SampledResponse, xp: Any) -> Any:
     """The delay in samples, its own in each loop, up to which `|exp(−i angle delay) − 1| ‖T‖ < 1` at all angles."""
 
     def inverse_delay(angles: Any, values: Any) -> Any:

@@ -21,7 +21,7 @@ _ROUNDS = 8
 _BESIDE_POLE = np.array([-31, -7.3, -2.1, -0.9, -0.31, 0.13, 0.53, 1.1, 2.7, 9.7])
 
 
-class Sweep(NamedTuple):
+class SampledResponse(NamedTuple):
     """A response at increasing angles, and how many of its peaks or crossings are worth refining."""
 
     angles: Any
@@ -67,7 +67,7 @@ def _chord_errors(angles: Any, values: Any, xp: Any) -> Any:
     return xp.maximum(bends[1:], bends[:-1]) * widths**2
 
 
-def sweep(response: Response, tolerance: Response, delay: int, poles: Any, dtype: Any, xp: Any) -> Sweep:
+def sweep(response: Response, tolerance: Response, delay: int, poles: Any, dtype: Any, xp: Any) -> SampledResponse:
     """Sample `response`, adding nodes where it bends most for its `tolerance(values)`.
 
     A resonance far narrower than the first nodes still bends the curve at them, and so draws nodes to itself.
@@ -91,10 +91,10 @@ def sweep(response: Response, tolerance: Response, delay: int, poles: Any, dtype
     # Copies of the last node hold the places of those to come.
     padded = np.minimum(np.arange(len(angles) + _ROUNDS * added), len(angles) - 1)
     angles, values = refine(add_nodes, _ROUNDS, (angles[padded], values[padded]))
-    return Sweep(angles, values, 6 + delay // 16)
+    return SampledResponse(angles, values, 6 + delay // 16)
 
 
-def find_peak(height: Callable[[Any, Any], Any], response: Response, swept: Sweep, xp: Any) -> Any:
+def find_peak(height: Callable[[Any, Any], Any], response: Response, swept: SampledResponse, xp: Any) -> Any:
     """The greatest `height(angles, response(angles))`, which is not negative."""
     heights = height(swept.angles, swept.values)
     around = np.clip(np.arange(len(heights))[:, None] + [-1, 0, 1], 0, len(heights) - 1)
@@ -131,7 +131,7 @@ def _halvings(array: Any) -> int:
 
 
 def find_crossing(
-    level: Response, score: Callable[[Any, Any], Any], response: Response, swept: Sweep, xp: Any
+    level: Response, score: Callable[[Any, Any], Any], response: Response, swept: SampledResponse, xp: Any
 ) -> tuple[Any, Any]:
     """The highest `score(angle, value)` where `level(value)` changes sign, and its angle. With none, −∞ and NaN."""
 

@@ -17,10 +17,10 @@ from .._balanced import comparable, realise
 from ..gains._fitted import fitted_gain
 from ..gains._rules import damping_gain, placed_gain, stabilising_gain, state_weight, two_sided_gain
 from ._generator import dominant_directions, normalised, whiten
-from ._request import Request
+from ._request import PointRequest
 
 
-class Samples(NamedTuple):
+class NodeValues(NamedTuple):
     """The data's response at the nodes of a grid, and which of those the data determines."""
 
     values: Any
@@ -56,7 +56,7 @@ class Generator(NamedTuple):
     stray: Any
 
 
-class Interpolant(NamedTuple):
+class PointModel(NamedTuple):
     """A model of the weighted plant, with its status and the relative error of its moments."""
 
     model: Matrices
@@ -67,8 +67,8 @@ class Interpolant(NamedTuple):
 
 
 def build_interpolant(
-    predictor: Predictor, readout: Array, request: Request, found: Moments, samples: Samples, unstable: Any
-) -> Interpolant:
+    predictor: Predictor, readout: Array, request: PointRequest, found: Moments, samples: NodeValues, unstable: Any
+) -> PointModel:
     """The model with the moments `found`, whose gain is fitted to `samples` on the coarse grid or set as asked.
 
     Args:
@@ -81,7 +81,7 @@ def build_interpolant(
     H = _solve_for_readout(request, generator, weighted, found.values)
     G, verified = _choose_gain(request, generator, weighted, H, samples)
     model, status, mismatch = _check_model(request, generator, weighted, found, H, G, verified, unstable)
-    return Interpolant(model, status, mismatch, weighted, generator)
+    return PointModel(model, status, mismatch, weighted, generator)
 
 
 @portable
@@ -109,7 +109,7 @@ def _shows_feedthrough(predictor: Predictor) -> Any:
     return noise * column_norms(predictor.weights(present)) * of_inputs < 1
 
 
-def _choose_directions(request: Request, weighted: Weighted, found: Moments) -> Any:
+def _choose_directions(request: PointRequest, weighted: Weighted, found: Moments) -> Any:
     structure = request.structure
     if request.directions is not None:
         return request.directions[structure.heads] / weighted.of_input
@@ -122,7 +122,7 @@ _find_dominant = portable(dominant_directions)
 
 
 @portable
-def _make_generator(request: Request, directions: Any) -> Generator:
+def _make_generator(request: PointRequest, directions: Any) -> Generator:
     xp, structure = namespace(request, directions), request.structure
     points, directions = request.points[structure.heads], normalised(directions, structure.real)
     stray = xp.any(structure.real & (abs(points.imag) > 1e-6 * abs(points)))
@@ -134,7 +134,7 @@ def _make_generator(request: Request, directions: Any) -> Generator:
 
 
 @portable
-def _solve_for_readout(request: Request, generator: Generator, weighted: Weighted, moments: Any) -> Matrix:
+def _solve_for_readout(request: PointRequest, generator: Generator, weighted: Weighted, moments: Any) -> Matrix:
     """`C Π`: the moments along their directions, less the feedthrough."""
     xp, structure = namespace(generator, weighted, moments), request.structure
     moments = weighted.weigh(moments[np.array(structure.answers)])
@@ -143,7 +143,7 @@ def _solve_for_readout(request: Request, generator: Generator, weighted: Weighte
 
 
 def _choose_gain(
-    request: Request, generator: Generator, weighted: Weighted, H: Matrix, samples: Samples
+    request: PointRequest, generator: Generator, weighted: Weighted, H: Matrix, samples: NodeValues
 ) -> tuple[Matrix, Any]:
     """The gain, and whether it passed the verification that a stabilising one gets."""
     if request.method in ("riccati", "lmi"):
@@ -165,14 +165,14 @@ def _choose_gain(
 
 
 @portable
-def _pose_target(weighted: Weighted, samples: Samples, weights: Any) -> tuple[Any, Any]:
+def _pose_target(weighted: Weighted, samples: NodeValues, weights: Any) -> tuple[Any, Any]:
     """The nodes' weights, nearly none where the data says nothing; and the response less the feedthrough."""
     xp = namespace(weighted, samples, weights)
     target = xp.where(samples.usable[:, None, None], weighted.weigh(samples.values) - weighted.plant.D, 0)
     return xp.where(samples.usable, weights, epsilon(weights) ** 2), target
 
 
-def _stabilise(request: Request, generator: Generator) -> tuple[Matrix, Any]:
+def _stabilise(request: PointRequest, generator: Generator) -> tuple[Matrix, Any]:
     decay = request.decay if request.limit is None else request.limit
     return stabilising_gain(generator.S, generator.L, state_weight(generator.points, decay), decay, request.method)
 
@@ -181,13 +181,13 @@ _stabilise_portably, _stabilise_by_lmi = portable(_stabilise), kernel(_stabilise
 
 
 @portable
-def _place_poles(request: Request, generator: Generator) -> Matrix:
+def _place_poles(request: PointRequest, generator: Generator) -> Matrix:
     assert request.extra is not None and request.extra_structure is not None
     return placed_gain(generator.S, generator.L, request.extra_structure, request.extra)
 
 
 @portable
-def _match_on_the_left(request: Request, generator: Generator, plant: Matrices) -> Matrix:
+def _match_on_the_left(request: PointRequest, generator: Generator, plant: Matrices) -> Matrix:
     assert request.extra is not None and request.extra_structure is not None
     structure = request.extra_structure
     points = request.extra[structure.heads]
@@ -198,7 +198,7 @@ def _match_on_the_left(request: Request, generator: Generator, plant: Matrices) 
 
 @portable
 def _check_model(
-    request: Request,
+    request: PointRequest,
     generator: Generator,
     weighted: Weighted,
     found: Moments,
@@ -236,7 +236,7 @@ def _compare(error: Any, reference: Any) -> Any:
 
 
 @portable
-def restore_model(interpolant: Interpolant) -> Matrices:
+def restore_model(interpolant: PointModel) -> Matrices:
     """The model in the user's units; NaN if it failed."""
     weighted = interpolant.weighted
     model = interpolant.model.scaled(1 / weighted.to_output, 1 / weighted.of_input)
@@ -244,12 +244,12 @@ def restore_model(interpolant: Interpolant) -> Matrices:
 
 
 @portable
-def describe_interpolant(interpolant: Interpolant, request: Request, response: Moments) -> dict[str, Any]:
+def describe_interpolant(interpolant: PointModel, request: PointRequest, response: Moments) -> dict[str, Any]:
     """The other fields of a `Reduction`, given the data's response on the fine grid."""
     xp, structure = namespace(interpolant, response), request.structure
     model, status, mismatch, weighted, generator = interpolant
     nodes, weights = request.settled.fine
-    weights, target = _pose_target(weighted, Samples(response.values, response.point_status == Status.OK), weights)
+    weights, target = _pose_target(weighted, NodeValues(response.values, response.point_status == Status.OK), weights)
     root = xp.sqrt(weights)[:, None, None]
     error = _compare(root * (resolve(model.A, model.C, nodes) @ model.B - target), root * (target + model.D))
     error = xp.where(xp.any(response.point_status == Status.OK), error, mismatch)  # The points are all that is known.

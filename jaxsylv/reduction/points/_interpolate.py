@@ -8,11 +8,10 @@ import numpy as np
 
 from jaxsylv.core import InputError, Status, complex_type, is_traced, known, replace
 from jaxsylv.data import find_good
-from jaxsylv.estimation import Wishes, describe_model, identify
+from jaxsylv.estimation import Specification, describe_model, hold_out, identify, instability_warning, warn_of_fit
 from jaxsylv.sylvester import Moments, Regression, explain, fit_predictor
-from jaxsylv.systems import Matrices, add_delay, frequency_grid, simulation_errors
+from jaxsylv.systems import Matrices, frequency_grid, simulation_errors
 
-from .._balanced import instability_warning
 from .._clean import find_exact_delay
 from .._procedure import Procedure
 from .._report import describe_log
@@ -23,18 +22,16 @@ from .._response import (
     coverage_warnings,
     extract_experiments,
     fit_response,
-    fit_warnings,
-    hold_out,
     list_outputs,
 )
 from .._result import Reduction
-from ._interpolant import Interpolant, Samples, build_interpolant, describe_interpolant, restore_model
-from ._request import GAINS, Circle, Grid, Request
+from ._interpolant import NodeValues, PointModel, build_interpolant, describe_interpolant, restore_model
+from ._request import GAINS, Circle, Nodes, PointRequest
 from ._traced import fit_traced_response, has_pole_beyond, sample_traced_response
 
 
 def interpolate(
-    regression: Regression, request: Request, stable: bool | None, find_delay: bool
+    regression: Regression, request: PointRequest, stable: bool | None, find_delay: bool
 ) -> tuple[Reduction, str]:
     """The model, and the particulars of its failure if it fails."""
     data = fit_traced_response(regression) if known(regression.records) is None else fit_response(regression)
@@ -57,12 +54,12 @@ def _take_out_delay(data: DataResponse, order: int) -> DataResponse:
     if data.is_clean:
         delay = find_exact_delay(data)
     else:
-        wishes = Wishes(order, "auto", regression.settings.feedthrough, offsets=regression.offsets)
-        delay = identify(list_outputs(regression), regression.screening, wishes).estimate.choices.delay
+        specification = Specification(order, "auto", regression.settings.feedthrough, offsets=regression.offsets)
+        delay = identify(list_outputs(regression), regression.screening, specification).estimate.input_delay
     return fit_response(regression.with_delay(delay))
 
 
-def _choose_circle(data: DataResponse, request: Request, stable: bool | None) -> Circle:
+def _choose_circle(data: DataResponse, request: PointRequest, stable: bool | None) -> Circle:
     """The unit circle, or a wider one around the poles of a plant that is seen to be unstable."""
     radius = 1.0 if data.balanced is None or stable else data.balanced.radius
     values = _find_values(data)
@@ -85,7 +82,7 @@ def _find_values(data: DataResponse) -> DataResponse | None:
     return dataclasses.replace(data, predictor=found[0], objection=found[1], regression=regression)
 
 
-def _place_nodes(data: DataResponse, radius: float, count: int) -> Grid:
+def _place_nodes(data: DataResponse, radius: float, count: int) -> Nodes:
     """Nodes on a circle, dense at the data's resonances where those are known.
 
     The poles are rounded to a share of their distance from the circle, so that nodes do not drift with the data.
@@ -95,17 +92,17 @@ def _place_nodes(data: DataResponse, radius: float, count: int) -> Grid:
     angles = np.round(2 * np.angle(poles) / distances) * distances / 2
     angles, weights = frequency_grid(count, (1 - distances) * np.exp(1j * angles))
     dtype = data.predictor.theta.dtype
-    return Grid((radius * np.exp(1j * angles)).astype(complex_type(dtype)), weights.astype(dtype))
+    return Nodes((radius * np.exp(1j * angles)).astype(complex_type(dtype)), weights.astype(dtype))
 
 
-def _count_nodes(data: DataResponse | None, request: Request) -> int:
+def _count_nodes(data: DataResponse | None, request: PointRequest) -> int:
     """How many nodes the fit needs: a few for each pole, if they can be placed by the poles and all will count."""
     if data is None or data.system is None or data.coverage < 0.99:
         return NODES
     return int(np.clip(max(4 * len(data.system.A), 8 * request.structure.order), NODES // 8, NODES))
 
 
-def _build(data: DataResponse, request: Request) -> tuple[Interpolant, Moments]:
+def _build(data: DataResponse, request: PointRequest) -> tuple[PointModel, Moments]:
     """The model, and the moments that it matches."""
     structure, circle, regression = request.structure, request.settled, data.regression
     found = data.moments(request.points[np.array(structure.asked)], structure.depth, regression.settings.estimator)
@@ -113,7 +110,7 @@ def _build(data: DataResponse, request: Request) -> tuple[Interpolant, Moments]:
         samples = sample_traced_response(data.predictor, regression.readout, circle.coarse.nodes)
     else:
         response = data.moments(circle.coarse.nodes)
-        samples = Samples(response.values, response.point_status == Status.OK)
+        samples = NodeValues(response.values, response.point_status == Status.OK)
     unstable = circle.probe and _is_beyond(data, circle.bound)
     return build_interpolant(data.predictor, regression.readout, request, found, samples, unstable), found
 
@@ -125,12 +122,12 @@ def _is_beyond(data: DataResponse, radius: Any) -> Any:
     return data.balanced.unstable and max(data.balanced.system.radius, 1.0) >= radius
 
 
-def _report(data: DataResponse, request: Request) -> tuple[Reduction, str]:
+def _report(data: DataResponse, request: PointRequest) -> tuple[Reduction, str]:
     """What a study does not read of this result is dropped when it is compiled."""
     (interpolant, found), response = _build(data, request), data.moments(request.settled.fine.nodes)
     system = restore_model(interpolant)
     result = Reduction(
-        model=data.name(add_delay(system, data.delay)),
+        model=data.name(system, data.delay),
         procedure=Procedure.remember(data.regression),
         request=request,
         **describe_log(data, response),
@@ -152,15 +149,15 @@ def _add_evidence(result: Reduction, data: DataResponse, model: Matrices, respon
     elif model.radius >= 1:
         warnings.append(f"With this gain the model is unstable: it has a pole of radius {model.radius:.5g}.")
     fit = _judge_held_out(data, result.request)
-    warnings += fit_warnings(fit, result.model.output_names)
+    warnings += warn_of_fit(fit, result.model.output_names)
     estimate = describe_model(
-        list_outputs(regression), model, Wishes(delay=data.delay, offsets=regression.offsets)
+        list_outputs(regression), model, Specification(delay=data.delay, offsets=regression.offsets)
     ).estimate
     fit = None if fit is None else as_array(fit, result.model.A.dtype)
     return replace(result, fit=fit, estimate=estimate, warnings=tuple(warnings))
 
 
-def _judge_held_out(data: DataResponse, request: Request) -> np.ndarray | None:
+def _judge_held_out(data: DataResponse, request: PointRequest) -> np.ndarray | None:
     """The fit, on held-out samples, of the same procedure run without them."""
     regression = data.regression
     training, held = hold_out(regression.records, regression.layout, request.structure.order)

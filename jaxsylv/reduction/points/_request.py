@@ -14,7 +14,7 @@ from ._generator import Structure, as_directions, group_points
 GAINS = ("fit", "riccati", "lmi", "two_sided")
 
 
-class Grid(NamedTuple):
+class Nodes(NamedTuple):
     """Nodes on half a circle, and their weights in an integral over it."""
 
     nodes: Any
@@ -33,15 +33,15 @@ class Circle(eqx.Module):
         probe: Whether a record of a plant beyond it fails.
     """
 
-    fine: Grid
-    coarse: Grid
+    fine: Nodes
+    coarse: Nodes
     expected: Any
     bound: Any
     enforce: bool = eqx.field(static=True)
     probe: bool = eqx.field(static=True)
 
 
-class Request(eqx.Module):
+class PointRequest(eqx.Module):
     """The points and the way to the gain, checked.
 
     Attributes:
@@ -80,7 +80,7 @@ def check_request(
     left_points: Any,
     decay: Any,
     like: Any,
-) -> Request:
+) -> PointRequest:
     """Check the arguments of `reduce` that go with `points`."""
     cast = as_points(points, dtype)
     directions = as_directions(directions, cast, inputs)
@@ -106,6 +106,6 @@ def check_request(
         method, extra = "given", as_matrix(gain, "gain", (structure.order, inputs), dtype)
     if decay is not None and method not in GAINS[:3]:
         raise InputError('decay applies to the gains "fit", "riccati" and "lmi" only. Leave it out.')
-    return Request(
+    return PointRequest(
         cast, directions, as_decay(1 if decay is None else decay, dtype), extra, structure, extra_structure, method
     )

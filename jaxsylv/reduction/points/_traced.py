@@ -21,7 +21,7 @@ from jaxsylv.sylvester import (
 )
 
 from .._response import DataResponse
-from ._interpolant import Samples
+from ._interpolant import NodeValues
 from ._request import Circle
 
 _SENTINELS = 12
@@ -62,7 +62,7 @@ def _has_changed(predictor: Predictor, circle: Circle) -> Bool[Array, ""]:
 
 
 @hot_kernel
-def sample_traced_response(predictor: Predictor, readout: Array, nodes: Array) -> Samples:
+def sample_traced_response(predictor: Predictor, readout: Array, nodes: Array) -> NodeValues:
     """The response at the nodes. Judging one costs far more than its value, so all are judged only if a few fail."""
 
     def judge(some: Array) -> Array:
@@ -71,7 +71,7 @@ def sample_traced_response(predictor: Predictor, readout: Array, nodes: Array) -
 
     sentinels = nodes[np.linspace(0, len(nodes) - 1, _SENTINELS).astype(int)]
     usable = fall_back(~judge(sentinels).all(), jnp.ones(len(nodes), bool), lambda: judge(nodes))
-    return Samples(_respond(predictor, readout, nodes), usable)
+    return NodeValues(_respond(predictor, readout, nodes), usable)
 
 
 @hot_kernel
