@@ -8,8 +8,8 @@ from jaxsylv.core import InputError, as_count, name_units
 
 from ._axes import DATA, MODEL, POINTS, axes_for, finish, plain_label
 
-# The most points that are drawn along one space axis.
-_RESOLUTION = 2000
+# The most points that are drawn along each axis of a field with one space axis, and with two.
+_RESOLUTION = {1: 4000, 2: 400}
 
 
 def singular_values(result: Any, *, ax: Any = None) -> Any:
@@ -42,19 +42,15 @@ def mode_shapes(result: Any, count: int = 6, *, ax: Any = None) -> Any:
     poles = np.asarray(result.poles(), complex)
     drawn = np.flatnonzero(poles.imag >= 0)
     drawn = drawn[np.argsort(-np.abs(poles[drawn]), kind="stable")][: as_count(count, "count", 1, 24)]
-    shapes = np.asarray(result.mode_shapes(drawn)).reshape(len(drawn), *(grid.shape[axis] for axis in space))
-    for shape, pole in zip(shapes, poles[drawn], strict=True):
-        if np.abs(shape).max() < 0.999:  # In a complex field, the shape may belong to the conjugate.
-            shape[:] = np.reshape(np.asarray(result.mode_shapes(np.abs(poles - pole.conj()).argmin())), shape.shape)
-
     columns = 1 if len(drawn) < 3 else 2
     figure, axes = axes_for(ax, -(-len(drawn) // columns), columns, 1.9, sharex=True)
     places, names = zip(*(_label_axis(grid, axis) for axis in space), strict=True)
-    thinned = tuple(slice(None, None, -(-len(each) // _RESOLUTION)) for each in places)
+    thinned = tuple(slice(None, None, -(-len(each) // _RESOLUTION[len(space)])) for each in places)
     places = tuple(each[part] for each, part in zip(places, thinned, strict=True))
-    for panel, shape, pole in zip(axes.flat, shapes, poles[drawn], strict=False):
-        (_draw_line if len(space) == 1 else _draw_map)(panel, places, shape[thinned])
-        panel.set_title(_describe_pole(pole, _find_dt(result)), fontsize="medium")
+    for panel, index in zip(axes.flat, drawn, strict=False):
+        shape = _find_shape(result, poles, index).squeeze()[thinned].copy()
+        (_draw_line if len(space) == 1 else _draw_map)(panel, places, shape)
+        panel.set_title(_describe_pole(poles[index], _find_dt(result)), fontsize="medium")
     for panel in axes.flat[len(drawn) :]:
         panel.set_axis_off()
     for panel in axes[-1]:
@@ -62,6 +58,14 @@ def mode_shapes(result: Any, count: int = 6, *, ax: Any = None) -> Any:
     for panel in axes[:, 0] if len(space) == 2 else ():
         panel.set_ylabel(names[0])
     return figure
+
+
+def _find_shape(result: Any, poles: np.ndarray, index: int) -> np.ndarray:
+    """In a complex field, the shape of a pair of poles may belong to the conjugate."""
+    shape = np.asarray(result.mode_shapes(index))
+    if np.abs(shape).max() > 0.999:
+        return shape
+    return np.asarray(result.mode_shapes(np.abs(poles - poles[index].conj()).argmin()))
 
 
 def _find_dt(result: Any) -> float:

@@ -96,9 +96,9 @@ class HasBasis(eqx.Module):
         poles, vectors = np.linalg.eig(A)
         order = np.array(_match(np.linalg.eigvals(A), poles))[slice(None) if which is None else np.atleast_1d(which)]
         vectors = (vectors if readout is None else readout @ vectors)[: self.basis.shape[1], order].T
-        real, imaginary = (np.asarray(self.field.combine(part)) for part in (vectors.real, vectors.imag))
-        shapes = np.empty(real.shape, complex)
-        for shape, one, other in zip(shapes, real, imaginary, strict=True):
+        shapes = np.empty((len(vectors), len(self.basis)), complex)
+        for shape, vector in zip(shapes, vectors, strict=True):
+            one, other = np.asarray(self.field.combine(np.array([vector.real, vector.imag])))
             shape[:] = one + 1j * other
             peak, of_conjugate = shape[np.abs(shape).argmax()], np.abs(one - 1j * other).max()
             shape *= np.exp(-1j * np.angle(peak)) / (max(abs(peak), of_conjugate) or 1)
