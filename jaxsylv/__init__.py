@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .estimation import fit_score as fit_score
     from .io import load as load
     from .io import read_record as read_record
+    from .io import read_response as read_response
     from .io import save as save
     from .noise import Noise as Noise
     from .noise import error_bound as error_bound
@@ -69,7 +70,7 @@ _EXPORTS = {
         "stabilise_cascade",
     ),
     "noise": ("Noise", "error_bound", "moment_bound", "monte_carlo", "noise_study", "noise_sweep"),
-    "io": ("load", "read_record", "save"),
+    "io": ("load", "read_record", "read_response", "save"),
 }
 _HOMES = {name: package for package, names in _EXPORTS.items() for name in names}
 _MODULES = ("plants", "plots")

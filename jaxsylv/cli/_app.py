@@ -51,20 +51,29 @@ Limits = Annotated[
 ]
 Bias = Annotated[Text, Option(help="For the C source and the limits, the inputs at the operating point.")]
 Origin = Annotated[Text, Option(help="For the C source, the controller's measurements at the operating point.")]
+Valid = Annotated[
+    Text,
+    Option(help="LOW,HIGH: the range of the controller's own inputs, such as the error. The C source skips others."),
+]
+Steady = Annotated[Text, Option(help="For snapshots, the data set of a steady state to subtract.")]
+Weights = Annotated[Text, Option(help="For snapshots, the data set of cell volumes, or other weights on the states.")]
+Rank = Annotated[int | None, Option(help="For snapshots, how many directions to keep. All above the noise by default.")]
 
 
 def _shared(
     files: Annotated[
         list[Path],
         Argument(
-            metavar="FILE...", help="Logs: text, .xlsx, .mat, .npz, .npy, .tdms or Parquet. Each is an experiment."
+            metavar="FILE...",
+            help="Logs: text, .xlsx, .mat, .npz, .npy, .tdms or Parquet. Snapshots: HDF5, Zarr or .npz. Each is an "
+            "experiment.",
         ),
     ],
     inputs: Annotated[Text, Option(help="Input columns: names or numbers from 1, comma-separated.")] = None,
     outputs: Annotated[
         Text, Option("--outputs", "--errors", help="Output columns; for a regulator, these or the errors.")
     ] = None,
-    states: Annotated[Text, Option(help="State columns.")] = None,
+    states: Annotated[Text, Option(help="State columns; or the data set of a simulation's snapshots.")] = None,
     time: Annotated[Text, Option(help="The time column. By default, the log's own time is found.")] = None,
     dt: Annotated[float | None, Option(help="The sample time in seconds, in place of a time column.")] = None,
     gaps: Annotated[
@@ -95,7 +104,9 @@ def _command(module: str) -> Callable[[Callable[..., None]], None]:
             from ._session import Session
 
             with Session(**{each.name: options.pop(each.name) for each in shared}) as session:
-                getattr(importlib.import_module(f".{module}", __package__), declaration.__name__)(session, **options)
+                if not _run_on_snapshots(declaration.__name__, session, options):
+                    body = getattr(importlib.import_module(f".{module}", __package__), declaration.__name__)
+                    body(session, **options)
 
         parameters = [*shared[:4], *own, *shared[4:]]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -103,6 +114,20 @@ def _command(module: str) -> Callable[[Callable[..., None]], None]:
         app.command(declaration.__name__.removesuffix("_log"), help=declaration.__doc__)(run)
 
     return register
+
+
+def _run_on_snapshots(command: str, session: Any, options: dict[str, Any]) -> bool:
+    """Run a command if its files hold the snapshots of a large simulation, and say whether they do."""
+    reading = {name: options.pop(name, None) for name in ("steady", "weights", "rank")}
+    if session.states is None and all(value is None for value in reading.values()):
+        return False
+    from ._snapshots import run_on_snapshots
+
+    return run_on_snapshots(command, session, reading, options)
+
+
+def _split_names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
 
 
 def _version(wanted: bool) -> None:
@@ -133,10 +158,20 @@ def reduce(
     dc_gain: Annotated[
         Text, Option(help="A known steady-state gain to impose; with several channels, row by row.")
     ] = None,
+    measured: Annotated[
+        Text,
+        Option(
+            help="Inputs that no controller can move, by name. They are never suspected of feedback.",
+            callback=_split_names,
+        ),
+    ] = None,
     screen: Screen = True,
     lag: Lag = None,
     refine: Annotated[bool, Option(help="On a noisy log, fit the model freely, giving up exact interpolation.")] = True,
     stable: Annotated[bool, Option("--stable", help="Insist on a stable model, whatever the data says.")] = False,
+    steady: Steady = None,
+    weights: Weights = None,
+    rank: Rank = None,
     mat: Mat = False,
 ) -> None:
     """Build a reduced model."""
@@ -184,6 +219,10 @@ def stabilise(
     limits: Limits = None,
     bias: Bias = None,
     origin: Origin = None,
+    valid: Valid = None,
+    steady: Steady = None,
+    weights: Weights = None,
+    rank: Rank = None,
 ) -> None:
     """Design a stabilising state feedback."""
 
@@ -220,6 +259,7 @@ def regulate(
     limits: Limits = None,
     bias: Bias = None,
     origin: Origin = None,
+    valid: Valid = None,
 ) -> None:
     """Design a regulator that makes the outputs follow their setpoints. The log needs no setpoint or error column."""
 

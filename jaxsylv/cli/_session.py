@@ -41,6 +41,8 @@ _PLOTS = (
     "margins",
     "errors",
     "overview",
+    "singular_values",
+    "modes",
 )
 # The library's advice names its arguments. Here it should name the options.
 _OPTIONS = (
@@ -51,6 +53,7 @@ _OPTIONS = (
     (r"feedthrough=True", "--feedthrough"),
     (r"\bdc_gain\b", "--dc-gain"),
     (r"stable=True", "--stable"),
+    (r"; pass stable=False to allow an unstable one", ""),
     (r"\binput_before=(?=[-\d])", "--input-before "),
     (r"\binput_before\b=?", "--input-before"),
     (r'\b(delay|gaps|decimal|method)="([^"]+)"', r"--\1 \2"),
@@ -113,7 +116,8 @@ class Session:
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[None]:
         jax.config.update("jax_enable_x64", True)
-        with warnings.catch_warnings(record=True) as self._caught:
+        self._records: list[Record] = []
+        with warnings.catch_warnings(record=True) as self._caught, contextlib.ExitStack() as self.open_files:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", JaxsylvWarning)
             _use_compilation_cache()
@@ -151,10 +155,13 @@ class Session:
 
     def read(self) -> list[Record]:
         """The experiments."""
+        if self._records:
+            return self._records
         self.claim_folder()
         options: dict[str, Any] = self.reading_options() | {"gaps": self.gaps}
         options["input_before"] = numbers(self.input_before, "--input-before")
-        return list(as_records(read_record(self.files, self.inputs, self.outputs, **options)))
+        self._records = list(as_records(read_record(self.files, self.inputs, self.outputs, **options)))
+        return self._records
 
     def finish(
         self,

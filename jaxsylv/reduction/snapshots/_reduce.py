@@ -9,20 +9,33 @@ import scipy.fft
 
 from jaxsylv.core import MAX_ORDER, Status, as_count, one_thread, replace
 from jaxsylv.data.snapshots import Basis, Compression, SnapshotCall, check_room
+from jaxsylv.estimation import instability_warning, warn_of_fit
 from jaxsylv.sylvester import Moments, Settings, pose_regression
 from jaxsylv.systems import Matrices, StateSpace, channel_names, h2_distance, unchecked_system
 
-from .._balanced import BalancedResponse, comparable, instability_warning
+from .._balanced import BalancedResponse, comparable
 from .._clean import _optimal_model, _propose_order
 from .._report import compare_with_data
-from .._response import coverage_warnings, fit_response, fit_warnings
+from .._response import coverage_warnings, fit_response
 from ..points._fixed_point import best_interpolant, interpolant
 from ._held_out import HeldOut, judge_held_out
 from ._plant import Plant, Reduced, identify_plant, with_orthonormal_basis
 from ._result import SnapshotReduction
 
 # With any of these arguments, the model is that of `reduce` on the small record.
-_FOR_RECORDS = ("points", "delay", "dc_gain", "lag", "gain", "poles", "left_points", "decay", "directions", "like")
+_FOR_RECORDS = (
+    "points",
+    "delay",
+    "dc_gain",
+    "lag",
+    "gain",
+    "poles",
+    "left_points",
+    "decay",
+    "directions",
+    "like",
+    "band",
+)
 # The iteration for the best points gains a few percent, and most of that in its first steps.
 _STEPS, _STEPS_OF_TWIN = 4, 1
 # A Hankel value this far under the first that the model drops does not move the points.
@@ -42,7 +55,11 @@ def reduce_snapshots(call: SnapshotCall) -> Any:
         check_room(8 * source.width * (order or 1), what, "Lower the order, or pass x as a Dask array on a cluster.")
     data = call.data.reading(options["C"])
     data = data if options["offsets"] is None else dataclasses.replace(data, offsets=bool(options["offsets"]))
-    as_record = options["estimator"] != "least_squares" or any(options[name] is not None for name in _FOR_RECORDS)
+    as_record = (
+        options["relative"]
+        or options["estimator"] != "least_squares"
+        or any(options[name] is not None for name in _FOR_RECORDS)
+    )
     with one_thread():
         result = _reduce_small_record(call, data) if as_record else _reduce_by_order(call, data, order)
     caveats = data.list_caveats(max(float(result.error), 1e-6)) if result.ok else ()
@@ -178,7 +195,7 @@ def _report(
         arrays |= {"held_out_error": held_out.outputs, "field_error": held_out.field}
         arrays["fit"] = 100 * (1 - held_out.each_output) if data.output_names else None
         fits = 100 * (1 - (held_out.each_output if data.output_names else np.array([held_out.field])))
-        warnings = (*warnings, *fit_warnings(None if data.is_too_short() else fits, data.output_names or ["the field"]))
+        warnings = (*warnings, *warn_of_fit(None if data.is_too_short() else fits, data.output_names or ["the field"]))
     return SnapshotReduction(
         Status.OK,
         model=name_model(data, model),

@@ -1,0 +1,82 @@
+"""From 500 snapshots to a model of order 12, beside PyDMD's DMDc and opinf; and the rate of the compression.
+
+Times are CPU seconds, the best of two turns. The error is that of the outputs under a new input. The peers are given
+the outputs by least squares on their own states.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import opinf
+import pydmd
+from common import announce, table
+
+import jaxsylv as js
+from jaxsylv.data.snapshots import compress_snapshots
+
+ORDER, SNAPSHOTS = 12, 500
+
+
+def by_jaxsylv(u: np.ndarray, x: np.ndarray, y: np.ndarray) -> js.StateSpace:
+    return js.reduce(js.Snapshots(u, x, y), order=ORDER).model
+
+
+def with_outputs(A: np.ndarray, B: np.ndarray, states: np.ndarray, y: np.ndarray) -> js.StateSpace:
+    return js.StateSpace(A, B, np.linalg.lstsq(states[:-1], y, rcond=None)[0].T)
+
+
+def by_dmdc(u: np.ndarray, x: np.ndarray, y: np.ndarray) -> js.StateSpace:
+    with warnings.catch_warnings(action="ignore"):
+        fitted = pydmd.DMDc(svd_rank=ORDER, svd_rank_omega=ORDER + u.shape[1]).fit(x.T, u.T)
+    return with_outputs(fitted.operator.as_numpy_array, fitted.basis.T @ fitted.B, x @ fitted.basis, y)
+
+
+def by_opinf(u: np.ndarray, x: np.ndarray, y: np.ndarray) -> js.StateSpace:
+    states = opinf.basis.PODBasis(num_vectors=ORDER).fit(x.T).compress(x.T)
+    fitted = opinf.models.DiscreteModel("AB").fit(states, inputs=u.T)
+    return with_outputs(fitted.A_.entries, fitted.B_.entries, states.T, y)
+
+
+def cpu_seconds(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    start = time.process_time()
+    return jax.block_until_ready(work(*arguments)), time.process_time() - start
+
+
+def measure_product_rate() -> float:
+    """Operations per CPU second in a large square product, by JAX or NumPy, whichever is faster."""
+    matrix = np.random.default_rng(0).standard_normal((1500, 1500))
+    contenders = (np.matmul, matrix), (jax.jit(jax.numpy.matmul), jax.numpy.asarray(matrix))
+    return 2 * 1500**3 / min(cpu_seconds(work, each, each)[1] for work, each in contenders for _ in range(3))
+
+
+def measure_compression_rate(u: np.ndarray, x: np.ndarray) -> float:
+    """The same for the whole compression, counting only its matrix products."""
+    data, seconds = min(
+        (cpu_seconds(compress_snapshots, [js.Snapshots(u, x)]) for _ in range(3)), key=lambda each: each[1]
+    )
+    fields = len(data.mixing)
+    return 2 * x.shape[1] * fields * (2 * len(x) + fields) / seconds
+
+
+if __name__ == "__main__":
+    announce()
+    u, new_u = np.random.default_rng(0).standard_normal((2, SNAPSHOTS, 1))
+    rows, rates = [], []
+    for cells in (58, 100, 183):
+        run, truth = js.plants.channel(u, cells), js.plants.channel(new_u, cells).y
+        x = run.x.reshape(SNAPSHOTS + 1, -1)
+        methods = {"jaxsylv": by_jaxsylv, "opinf": by_opinf, "PyDMD": by_dmdc}
+        first = cpu_seconds(by_jaxsylv, u, x, run.y)[1]
+        turns = [{name: cpu_seconds(each, u, x, run.y) for name, each in methods.items()} for _ in range(2)]
+        best = {name: min(turn[name][1] for turn in turns) for name in methods}
+        for name, seconds in best.items():
+            error = np.linalg.norm(turns[0][name][0].simulate(new_u) - truth) / np.linalg.norm(truth)
+            rows.append([f"{x.shape[1]:,}", name, seconds, seconds / best["jaxsylv"], float(error)])
+        rate, peak = measure_compression_rate(u, x), measure_product_rate()
+        rates.append([f"{x.shape[1]:,}", first, rate / 1e9, peak / 1e9, f"{rate / peak:.0%}"])
+    table(["states", "method", "CPU seconds", "ratio", "output error"], rows)
+    table(["states", "jaxsylv's first call", "compression, GFLOP/s", "square product, GFLOP/s", "share"], rates)
