@@ -48,7 +48,7 @@ def mode_shapes(result: Any, count: int = 6, *, ax: Any = None) -> Any:
     thinned = tuple(slice(None, None, -(-len(each) // _RESOLUTION[len(space)])) for each in places)
     places = tuple(each[part] for each, part in zip(places, thinned, strict=True))
     for panel, index in zip(axes.flat, drawn, strict=False):
-        shape = _find_shape(result, poles, index).squeeze()[thinned].copy()
+        shape = _find_shape(result, poles, int(index)).squeeze()[thinned].copy()
         (_draw_line if len(space) == 1 else _draw_map)(panel, places, shape)
         panel.set_title(_describe_pole(poles[index], _find_dt(result)), fontsize="medium")
     for panel in axes.flat[len(drawn) :]:
