@@ -112,6 +112,12 @@ class ResponseEstimate(eqx.Module):
         unit = self.problem.delay_unit
         return (self.delay + (0 if unit is None else unit) * point[..., -1]) / self.units.frequency
 
+    def with_fixed_delay(self) -> "ResponseEstimate":
+        """A search's estimate, whose refits and plausible plants all keep its delay."""
+        size = self.problem.chart.size
+        bounds = {"lowest": self.problem.lowest[:size], "highest": self.problem.highest[:size]}
+        return replace(self, problem=replace(self.problem, delay_unit=None, **bounds), point=self.point[:size])
+
     def name(self, system: Matrices, point: AnyArray, data: FrequencyResponse) -> StateSpace:
         """A system, or a batch, behind the delay at this point and with the data's names."""
         names, inputs = (data.input_names, data.output_names), len(data.input_names)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsylv.core import MAX_LAG, MAX_ORDER, DataError, InputError, as_count, as_real, complex_type, is_traced, on_host
+from jaxsylv.core import MAX_LAG, MAX_ORDER, DataError, InputError, as_count, as_real, complex_type, is_traced, on_host, replace
 from jaxsylv.data import FrequencyResponse, select_frequencies
 
 from ._choices import Found, choose_model, pin_model
@@ -28,6 +28,7 @@ class Identified(NamedTuple):
     data: FrequencyResponse
     order_errors: np.ndarray | None
     warnings: tuple[str, ...]
+    looks_unstable: bool
 
 
 def take_arguments(function: Callable[..., Any], given: dict[str, Any], wanted: str) -> dict[str, Any]:
@@ -69,6 +70,10 @@ def check_alike(data: FrequencyResponse, first: FrequencyResponse, estimate: Res
             f"This response has {shape} (outputs, inputs) and dt={data.dt:g}, but the first had {wanted} and "
             f"dt={first.dt:g}. Pass one of the same channels, or start afresh."
         )
+    if data.errors is None and first.errors is not None:
+        if first.errors.shape != data.response.shape:
+            raise InputError("The first response was weighted by its errors. Give this one errors too.")
+        data = replace(data, errors=first.errors)
     if not is_traced(data.omega, estimate.units):
         omega, (low, high) = np.asarray(data.omega), np.asarray(estimate.units.band)
         counted = (omega >= low) & (omega <= high)
@@ -98,6 +103,7 @@ def identify_response(
     feedthrough: bool | None = None,
     stable: bool | None = None,
     relative: bool = False,
+    heeds_noise: bool = False,
     band: Any = None,
     through: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Identified:
@@ -115,7 +121,7 @@ def identify_response(
         raise InputError("This response has errors, which set the weights. Leave out relative, or the errors.")
     data, edges = crop_band(on_host(data), band)
     precise = _cast(data, np.float64)
-    units = Units.of(precise, edges, bool(relative))
+    units = Units.of(precise, edges, bool(relative), heeds_noise)
     samples = units.standardise(precise)
     fitter = Fitter(samples, units, place_guards(precise.omega, samples, units), 2 * samples.values.size)
     order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
@@ -134,7 +140,8 @@ def identify_response(
             pins = Pins(units.place(through[0].astype(float)), directions / np.linalg.norm(directions, axis=1)[:, None])
             pinned = ResponseEstimate.of(*pin_model(found, pins, order))
     estimate, pinned = _cast((estimate, pinned), data.omega.dtype)
-    return Identified(estimate, pinned, data, found.order_errors, _list_doubts(found, delay is None))
+    doubts = _list_doubts(found, delay is None)
+    return Identified(estimate, pinned, data, found.order_errors, doubts, found.unstable_error is not None)
 
 
 def _cast(tree: Any, dtype: Any) -> Any:

@@ -15,6 +15,9 @@ from jaxsylv.data import FrequencyResponse
 from jaxsylv.linalg import AnyArray
 from jaxsylv.systems import Matrices, to_disc
 
+# Where the scatter of a measurement is this share of its size, a fit that heeds noise halves its weight.
+_USUAL_SCATTER = 0.05
+
 
 class Samples(NamedTuple):
     """Values at points `s` of the imaginary axis. If all channels share their weights, those have shape `(n, 1, 1)`."""
@@ -74,6 +77,7 @@ class Units(eqx.Module):
     Attributes:
         band: The lowest and highest frequency that count, in rad/s.
         relative: Whether each error is divided by the size of its sample.
+        heeds_noise: Whether samples that sink into noise then count for less.
     """
 
     frequency: Float[AnyArray, ""]
@@ -82,9 +86,10 @@ class Units(eqx.Module):
     band: Float[AnyArray, " 2"]
     dt: float = eqx.field(static=True)
     relative: bool = eqx.field(static=True)
+    heeds_noise: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, data: FrequencyResponse, band: np.ndarray, relative: bool) -> "Units":
+    def of(cls, data: FrequencyResponse, band: np.ndarray, relative: bool, heeds_noise: bool) -> "Units":
         """For concrete data. Channels are scaled apart only if their weights differ anyway."""
         omega, sizes = np.asarray(data.omega, float), np.abs(np.asarray(data.response, complex)).max(axis=0)
         sizes = np.maximum(sizes, 1e-30 * sizes.max())
@@ -92,7 +97,7 @@ class Units(eqx.Module):
         inputs = (sizes / outputs[:, None]).max(axis=0)
         if not relative and data.errors is None:
             outputs, inputs = np.full_like(outputs, sizes.max()), np.ones_like(inputs)
-        return cls(np.sqrt(omega[omega > 0][0] * omega[-1]), outputs, inputs, band, data.dt, relative)
+        return cls(np.sqrt(omega[omega > 0][0] * omega[-1]), outputs, inputs, band, data.dt, relative, heeds_noise)
 
     @property
     def gains(self) -> Float[AnyArray, "outputs inputs"]:
@@ -118,8 +123,11 @@ class Units(eqx.Module):
         xp, values = namespace(self, data), data.response / self.gains
         if data.errors is not None:
             weights = self.gains / data.errors
+        elif self.relative:
+            sizes = _measure_sizes(values)
+            weights = 1 / (sizes + _measure_scatter(sizes) / _USUAL_SCATTER if self.heeds_noise else sizes)
         else:
-            weights = 1 / _measure_sizes(values) if self.relative else xp.ones((len(values), 1, 1), values.real.dtype)
+            weights = xp.ones((len(values), 1, 1), values.real.dtype)
         weights = weights * ((data.omega >= self.band[0]) & (data.omega <= self.band[1]))[:, None, None]
         weights = weights / xp.max(weights)
         return Samples(self.place(data.omega), values, weights / xp.sqrt(energy(weights * values)))
@@ -153,3 +161,10 @@ def _measure_sizes(values: AnyArray) -> AnyArray:
     # A channel that is exactly zero has no relative error, and is held to that of the others.
     others = squares.max(axis=(1, 2), keepdims=True) + epsilon(squares) ** 2
     return xp.sqrt(xp.where(squares > epsilon(squares) ** 2 * others, squares, others))
+
+
+def _measure_scatter(sizes: AnyArray) -> AnyArray:
+    """How far the sizes around each sample typically lie from the mean of their two neighbours."""
+    xp, padded = namespace(sizes), namespace(sizes).pad(sizes, [(8, 8), (0, 0), (0, 0)], mode="reflect")
+    apart = xp.abs(padded[1:-1] - (padded[2:] + padded[:-2]) / 2)
+    return xp.median(xp.stack([apart[start : start + len(sizes)] for start in range(15)]), axis=0)
