@@ -14,7 +14,7 @@ from ._continuous import from_disc, hold_inputs, to_disc
 from ._convert import hold
 from ._delayed import DelayedSystem, copy_inputs, delayed_system
 from ._deploy import SIGN_CONVENTION, Deployment, deploy, find_system
-from ._filtering import forced_response, free_response
+from ._filtering import fade, forced_response, free_response, shift
 from ._frequency import frequency_grid, resolve
 from ._h2 import h2_error
 from ._simulation import Signals, best_simulation, measure_spread, simulation_errors
@@ -46,6 +46,7 @@ __all__ = [
     "delay_line",
     "delayed_system",
     "deploy",
+    "fade",
     "find_system",
     "forced_response",
     "free_response",
@@ -62,6 +63,7 @@ __all__ = [
     "remove_delay",
     "require_sampled",
     "resolve",
+    "shift",
     "simulation_errors",
     "split",
     "stabilised",

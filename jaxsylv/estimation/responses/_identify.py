@@ -7,7 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsylv.core import MAX_LAG, MAX_ORDER, DataError, InputError, as_count, as_real, complex_type, is_traced, on_host, replace
+from jaxsylv.core import (
+    MAX_LAG,
+    MAX_ORDER,
+    DataError,
+    InputError,
+    as_count,
+    as_real,
+    complex_type,
+    is_traced,
+    on_host,
+    replace,
+)
 from jaxsylv.data import FrequencyResponse, select_frequencies
 
 from ._choices import Found, choose_model, pin_model
@@ -165,5 +176,6 @@ def _list_doubts(found: Found, without_delay: bool) -> tuple[str, ...]:
     if measure_correlation(found.fitter.list_errors(found.candidate)) < 2:
         cause = "What is left looks like noise. Choose a band without it, or give the data's errors."
     else:
-        cause = "Raise the order or narrow the band" + ', or pass delay="auto"' * without_delay + "."
+        remedies = ["Narrow the band", *["raise the order"] * (found.order_errors is None)]
+        cause = ", or ".join([*remedies, *['pass delay="auto"'] * without_delay]) + "."
     return (f"The model leaves {error:.0%} of the response unexplained. {cause}",)
