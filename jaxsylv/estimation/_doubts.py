@@ -19,8 +19,8 @@ from ._plausible import (
 from ._specification import Delay, Identification, Task
 
 _DRAWS = 120
-# A response is open if its 95% interval is as wide as this share of its own size.
-_OPEN = 1.0
+# A step response is loose, or open, if its 95% band is as wide as this share of its own size.
+_LOOSE, _OPEN = 0.15, 1.0
 
 
 def list_doubts(found: Identification, task: Task) -> tuple[list[str], bool]:
@@ -29,8 +29,9 @@ def list_doubts(found: Identification, task: Task) -> tuple[list[str], bool]:
     samples, draws = max(each.samples for each in task.records), draw_plausible(estimate, found.rivals, _DRAWS)
     warnings = [warn_of_delay(found.missed_delay, len(estimate.plant.A))] if found.missed_delay else []
     warnings += _warn_of_silence(found.unanswered, first.input_names)
-    warnings += _warn_of_dead_time(found, draws, first.input_names)
-    guessed = _find_open_responses(estimate, draws, samples, found.unanswered)
+    width = _measure_width(estimate, draws, samples)
+    warnings += _warn_of_dead_time(found, draws, width.max(axis=0) > _LOOSE, first.input_names)
+    guessed = [each for each in np.argwhere(width > _OPEN).tolist() if each[1] not in found.unanswered]
     if guessed:
         listed = ", ".join(f"{first.input_names[k]!r} to {first.output_names[i]!r}" for i, k in guessed[:4])
         warnings.append(
@@ -68,11 +69,13 @@ def _warn_of_silence(unanswered: Sequence[int], names: Sequence[str]) -> list[st
     ] * bool(silent)
 
 
-def _warn_of_dead_time(found: Identification, draws: Sequence[Draws], names: Sequence[str]) -> list[str]:
-    """A dead time is open if its range is more than a model's zeros could make up for, and matters to the response."""
+def _warn_of_dead_time(
+    found: Identification, draws: Sequence[Draws], loose: np.ndarray, names: Sequence[str]
+) -> list[str]:
+    """A dead time is open if its range is more than a model's zeros could make up for, and the response is `loose`."""
     estimate = found.estimate
     least, most = bracket_delay(found.delay_range, estimate, draws, 0.025)
-    wide = most - least > np.maximum(np.maximum(6 * estimate.block, most / 8), measure_settling(draws[0]) / 25)
+    wide = (most - least > np.maximum(6 * estimate.block, most / 8)) & loose
     return [
         f"The log leaves the dead time from {names[each]!r} open, between {least[each]} and {most[each]} samples. Pass "
         "delay= if you know it, or record again with more sharp moves of that input."
@@ -81,20 +84,13 @@ def _warn_of_dead_time(found: Identification, draws: Sequence[Draws], names: Seq
     ]
 
 
-def _find_open_responses(
-    estimate: Estimate, draws: Sequence[Draws], samples: int, unanswered: Sequence[int]
-) -> list[tuple[int, int]]:
-    """The paths that matter to their output, and whose step response is open within the length of the log."""
+def _measure_width(estimate: Estimate, draws: Sequence[Draws], samples: int) -> np.ndarray:
+    """The width of each step response's 95% band within the length of the log, over its output's largest response."""
     if Matrices.of(estimate.standard_plant).radius > 1 + 1e-9:
-        return []
-    steps = sample_steps(draws, spread_times(min(measure_settling(draws[0]), samples), 30))
-    width, size = (
-        np.linalg.norm(each, axis=0) for each in (np.ptp(np.quantile(steps, [0.025, 0.975], axis=0), axis=0), steps[0])
-    )
-    is_open = (width > _OPEN * size) & (size > 0) & (width > _OPEN * size.max(axis=1, keepdims=True))
-    return [(output, source) for output, source in np.argwhere(is_open).tolist() if source not in unanswered] * (
-        estimate.gain_range is None
-    )
+        return np.zeros((len(estimate.units.y), len(estimate.units.u)))
+    steps = sample_steps(draws, spread_times(min(measure_settling(draws[0]), samples), 60))
+    low, high = np.quantile(steps, [0.025, 0.975], axis=0)
+    return np.linalg.norm(high - low, axis=0) / (np.linalg.norm(steps[0], axis=0).max(axis=1, keepdims=True) + 1e-300)
 
 
 def _warn_of_slow_modes(estimate: Estimate, draws: Sequence[Draws], samples: int, may_be_loop: bool) -> list[str]:

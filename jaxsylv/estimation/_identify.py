@@ -35,9 +35,9 @@ def identify(records: Sequence[Record], screening: Screening, specification: Spe
         # How many fits are to come is not known, so each takes the bar a tenth of its remaining way.
         task = dataclasses.replace(task, advance=lambda: show(int(_STAGES * (1 - 0.9 ** next(done)))))
         found = _add_other_readings(_choose_model(task), task)
-    found = _examine_linearity(found, task)
     found = dataclasses.replace(found, fit=judge_held_out(found.estimate, task.records))
     doubts, is_guess = list_doubts(found, task)
+    found = _examine_linearity(found, task)
     notes = (*found.notes, *_note_widening(found.estimate))
     return dataclasses.replace(found, notes=notes, warnings=(*found.warnings, *doubts), is_guess=is_guess)
 

@@ -104,7 +104,9 @@ def choose_disturbance(errors: Sequence[np.ndarray], floor: float) -> tuple[Dist
         return white
     R = _factor_lags(errors, most)
     variances = np.cumsum(R[:, :0:-1, -1] ** 2, axis=1)[:, ::-1] / readings
-    scores = readings * np.log(variances) + charge_parameter(readings) * (np.arange(1, most + 1) + (_FADES > 0)[:, None])
+    scores = readings * np.log(variances) + charge_parameter(readings) * (
+        np.arange(1, most + 1) + (_FADES > 0)[:, None]
+    )
     for pole, last in zip(*np.unravel_index(np.argsort(scores, axis=None), scores.shape), strict=True):
         if not scores[pole, last] < penalise(white[1], readings, 0, 0):
             break

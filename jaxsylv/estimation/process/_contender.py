@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from jaxsylv.data import Record
-from jaxsylv.screening import chance_limit, within_budget
+from jaxsylv.screening import chance_limit, find_moves, within_budget
 from jaxsylv.systems._filtering import shift
 
+from .._blocks import average
 from .._likelihood import (
     DECISIVE,
     Disturbance,
@@ -29,7 +30,8 @@ from ._path import MOST_LAGS, Dynamics, Form
 from ._search import Limits, OutputFit, Search, descend, pose_paths, round_dead_times
 
 # Forms are compared on this many blocks at most; only the last steps see a longer record whole.
-_BUDGET, _MOST_RIVALS = 32_000, 3
+_BUDGET = 32_000
+_MOST_RIVALS, _LEAST_SWINGS = 4, 6
 # The weight of a model beside its twin with nothing fixed, which holds the whole doubt.
 _BESIDE_TWIN = 0.1
 
@@ -162,8 +164,8 @@ def search_process(task: Task) -> ProcessContender | None:
     if wanted.general or (wanted.order and (wanted.order > MOST_LAGS or len(task.units.u) * outputs > 1)):
         return None
     given = tuple(each / task.block for each in wanted.delay) if isinstance(wanted.delay, tuple) else None
-    at_rest = all(each.input_before is not None for each in task.records)
-    limits = Limits(task.feedthrough, given, None, at_rest, not wanted.stable and wanted.dc_gain is None)
+    may_integrate = not wanted.stable and wanted.dc_gain is None
+    limits = Limits(task.feedthrough, given, None, _must_rest(task.records), may_integrate, _list_drifts(task))
     searches = [_search_output(task, output, limits) for output in range(outputs)]
     if not all(each.fits for each in searches):
         return None
@@ -172,6 +174,28 @@ def search_process(task: Task) -> ProcessContender | None:
         limits = dataclasses.replace(limits, order=wanted.order, dead_times=given if wanted.delay else (0.0,))
         searches = [searches[0].under(limits)]
     return ProcessContender(task, searches, unbound) if searches[0].fits else None
+
+
+def _must_rest(records: Sequence[Record]) -> bool:
+    """Whether the records say that they start at rest, or begin with their only step.
+
+    The response to that could not be told from one to an initial state.
+    """
+    moves = find_moves(records)
+    is_early = moves is not None and all(
+        len(own) == 1 and own[0] < max(each.samples / 20, min(each.samples / 4, 10))
+        for own, each in zip(moves, records, strict=True)
+    )
+    return is_early or all(each.input_before is not None for each in records)
+
+
+def _list_drifts(task: Task) -> tuple[int, ...]:
+    """The degrees of trend that can be told from the response: a cubic one only if the inputs swing more often."""
+    if not task.specification.offsets:
+        return (0,)
+    signals = (average(each.u.T, task.block) for each in task.records)
+    swings = sum(np.sum(np.diff(each > each.mean(axis=1, keepdims=True)), axis=1) for each in signals)
+    return (0, 1, 3) if np.min(swings) > _LEAST_SWINGS else (0, 1)
 
 
 def _search_output(task: Task, output: int, limits: Limits) -> Search:
@@ -183,8 +207,7 @@ def _search_output(task: Task, output: int, limits: Limits) -> Search:
         return Search(OutputProblem(series, base, None if task.dc_gain is None else task.dc_gain[output]), limits)
 
     search = pose(within_budget(task.records, _BUDGET * task.block))
-    search.begin()
-    search.climb(task.advance)
+    search.run(task.advance)
     if not search.fits or sum(each.samples for each in task.records) <= _BUDGET * task.block:
         return search
     whole = pose(task.records)

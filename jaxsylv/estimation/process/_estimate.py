@@ -14,7 +14,7 @@ from jaxsylv.systems import Matrices
 
 from .._estimate import Draws, Estimate, OperatingPoint, Scales, choose_tolerance, measure_move
 from ._criterion import Curves, Evaluation, OutputProblem, Point, Structure, evaluate, move, prepare_series
-from ._path import SHORTEST_TIME, Dynamics, Form, sample_path
+from ._path import SHORTEST_TIME, Dynamics, Form, sample_path, settles_within
 
 # The least factor on a coefficient of a plausible plant's denominator, which must stay positive.
 _LEAST_GROWTH = 0.02
@@ -320,19 +320,13 @@ def make_estimate(
     paths, block, inputs = _list_paths(fields["outputs"]), fits[0][0].structure.block, len(units.u)
     keys = list(np.ndindex(len(fits), inputs))
     delay = tuple(int(count_delay(paths[key].dynamics.dead_time, block)) if key in paths else 0 for key in keys)
-    slowest = max(np.inf if each.form.integrator else measure_slowest(each.dynamics) for each in paths.values())
     return ProcessEstimate(
         **fields,
         units=units,
         dc_gain=dc_gain,
         delay=delay,
         sources=tuple(source for _, source in keys),
-        settles=bool(3 * slowest < fits[0][0].longest),
+        settles=all(settles_within(form, dynamics, fits[0][0].longest) for form, dynamics, _ in paths.values()),
         block=block,
         weight=weight,
     )
-
-
-def measure_slowest(dynamics: Dynamics) -> float:
-    """The longest time in which a mode decays by a factor of e."""
-    return float(1 / -np.roots(dynamics.denominator[::-1]).real.max())

@@ -59,6 +59,8 @@ def list_neighbours(path: Path, longest: int, may_be_late: bool) -> Iterator[Pat
     if form.zeros:
         yield with_zeros(path, -1)
         yield drop_lag(with_zeros(path, -1))
+    if form.zeros and form.integrator:
+        yield form._replace(zeros=form.zeros - 1, integrator=False), dynamics
     if may_be_late and form.free_delay:
         yield without_dead_time(path)
         yield without_dead_time(add_lag(path))

@@ -65,6 +65,11 @@ class Dynamics(NamedTuple):
         return namespace(self).exp(self.log_times[..., 2:] - self.log_times[..., :-2]).sum(axis=-1) < 1
 
 
+def settles_within(form: Form, dynamics: Dynamics, time: float) -> bool:
+    """Whether a concrete path's slowest mode comes to rest well within this time."""
+    return not form.integrator and bool(3 < time * -np.roots(dynamics.denominator[::-1]).real.max())
+
+
 def exponential(M: Float[AnyArray, "... size size"]) -> Float[AnyArray, "... size size"]:
     """`expm(M)` for norms up to some hundreds. It squares the difference from `I`, which keeps slow modes accurate."""
     small, identity = M / 2**_SQUARINGS, np.eye(M.shape[-1], dtype=M.dtype)

@@ -11,12 +11,13 @@ from jaxsylv.linalg import Descent, minimise
 from .._likelihood import NUISANCE, Disturbance, charge_parameter, choose_disturbance, penalise
 from ._criterion import Evaluation, OutputProblem, Point, Structure, evaluate, move
 from ._neighbours import Path, add_lag, drop_lag, list_neighbours, without_dead_time
-from ._path import MOST_LAGS, MOST_ZEROS
+from ._path import MOST_LAGS, MOST_ZEROS, settles_within
 from ._starts import scan_starts
 
 _FIRST_STEPS, _STEPS, _ROUNDS, _PATIENCE = 3, 18, 8, 20
 # In units of χ²: close enough to the optimum to compare forms.
 _ROUGHLY = 0.1
+_LEAST_WEIGHT = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +64,9 @@ class OutputFit:
         """How many the model is charged for, but for the disturbance's. Most plants have a dead time: it costs half."""
         structure, forms = self.structure, self.structure.paths.values()
         start = 0 if structure.at_rest else sum(form.lags for form in forms)
-        nuisance = NUISANCE * (start + structure.trend) * len(self.problem.series)
+        # An integrator with a zero is a lag beside a ramp, which is as unlikely as a drift.
+        ramps = sum(form.integrator and form.zeros > 0 for form in forms)
+        nuisance = NUISANCE * ((start + structure.trend) * len(self.problem.series) + ramps)
         return sum(form.lags + form.zeros + 1 + form.free_delay / 2 for form in forms) + nuisance
 
     @functools.cached_property
@@ -121,7 +124,8 @@ class Limits:
     Attributes:
         feedthrough: Per input, whether it may act on the outputs within the same sample.
         dead_times: Per input, in blocks, if they are known.
-        at_rest: Whether the records say that they start at rest.
+        at_rest: Whether the records must be taken to start at rest.
+        drifts: The degrees of trend to try.
     """
 
     feedthrough: tuple[bool, ...]
@@ -129,6 +133,7 @@ class Limits:
     order: int | None = None
     at_rest: bool = False
     may_integrate: bool = True
+    drifts: tuple[int, ...] = (0,)
 
     def allow(self, structure: Structure, rows: int) -> bool:
         """Whether a structure keeps to them, and has readings enough."""
@@ -167,11 +172,6 @@ class Search:
         if np.isfinite(fit.score) and (earlier is None or fit.score < earlier.score):
             self.fits[problem.structure] = fit
 
-    def begin(self) -> None:
-        """Give the inputs a path each, one after the other."""
-        for source in self.inputs:
-            self._scan(source)
-
     def take_over(self, fit: OutputFit) -> None:
         """Fit the paths that were found on a part of these records, from each kind of start."""
         self.attempt(fit.structure, fit.paths, fit.point.disturbance)
@@ -189,8 +189,27 @@ class Search:
         search.climb()
         return search
 
-    def climb(self, advance: Callable[[], None] = lambda: None) -> None:
-        """Try the neighbours of the best fit, a path at a time, and then fresh starts, until it stays the best."""
+    def run(self, advance: Callable[[], None]) -> None:
+        """Search from nothing.
+
+        A free start or a drift can stand in for what an early form lacks, and lead the climb astray. So if one wins,
+        the models without either get a climb of their own.
+        """
+        for source in self.inputs:
+            self._scan(source)
+        self.climb(advance)
+        if self.fits and (self.best.structure.drift or not self.best.structure.at_rest):
+            other = Search(self.problem, dataclasses.replace(self.limits, at_rest=True, drifts=(0,)))
+            other.fits = {key: fit for key, fit in self.fits.items() if key.at_rest and not key.drift}
+            other.climb(advance, self.best.score)
+            self.fits |= other.fits
+            self.climb(advance)
+
+    def climb(self, advance: Callable[[], None] = lambda: None, to_beat: float = np.inf) -> None:
+        """Try the neighbours of the best fit, a path at a time, and then fresh starts, until it stays the best.
+
+        It is given up once its pace could not bring it to a score of `to_beat`.
+        """
         for _ in range(_ROUNDS if self.fits else 0):
             before = self.best.score
             for source in (None, *self.inputs):
@@ -198,7 +217,7 @@ class Search:
             for source in self.inputs if self.best.score > before - 1 else ():
                 self._scan(source)
             advance()
-            if self.best.score > before - 1:
+            if before - self.best.score < max(1, (self.best.score - to_beat) / _ROUNDS):
                 return
 
     def _vary(self, source: int | None) -> None:
@@ -221,7 +240,7 @@ class Search:
         now, latest = fit.structure, max(float(each.dead_time) for each in fit.point.paths)
         starts = [(True, 0)] + [(False, 0), (False, int(1.1 * latest + 0.9))] * (not self.limits.at_rest)
         others = [now.but(at_rest=at_rest, skipped=skipped) for at_rest, skipped in dict.fromkeys(starts)]
-        others += [now.but(drift=degree) for degree in (0, 1, 3) if now.offsets]
+        others += [now.but(drift=degree) for degree in self.limits.drifts]
         yield from ((each, fit.paths) for each in others if each != now)
 
     def _scan(self, source: int) -> None:
@@ -242,10 +261,18 @@ class Search:
         return [Disturbance.white()] + [Disturbance(np.array([0.98]), np.array([0.5]))] * (len(targets[0]) >= 30)
 
     def list_rivals(self) -> list[tuple[OutputFit, float]]:
-        """The other fits that are at least a tenth as probable as the best, and how probable."""
+        """The other fits that score nearly as well as the best, each with its weight.
+
+        That is the square root of its odds, since no form is the true one, and the odds would favour the simplest too
+        much. A plant that is seen to settle has no rival that integrates.
+        """
         best = self.best
-        odds = [(each, np.exp((best.score - each.score) / 2)) for each in self.fits.values() if each is not best]
-        return sorted(((each, float(weight)) for each, weight in odds if weight > 0.1), key=lambda each: -each[1])
+        settles = all(settles_within(*each, best.problem.longest) for each in best.paths.values())
+        others = [
+            each for each in self.fits.values() if each is not best and not (settles and each.structure.integrates)
+        ]
+        weights = [(each, float(np.exp((best.score - each.score) / 4))) for each in others]
+        return sorted((each for each in weights if each[1] > _LEAST_WEIGHT), key=lambda each: -each[1])
 
 
 def _leave_for(fit: OutputFit, source: int) -> list[np.ndarray]:
