@@ -20,7 +20,7 @@ from jaxsylv.sylvester import fit_predictor
 from jaxsylv.systems import Matrices, h2_distance, h2_norm, observability, simulation_errors
 
 from ._balanced import BalancedResponse, balance_response, realise
-from ._report import as_arrays, compare_with_data, describe_log, warn_of_start, report_model
+from ._report import as_arrays, compare_with_data, describe_log, report_model, warn_of_start
 from ._response import DataResponse, coverage_warnings, extract_experiments, fit_response, list_outputs
 from ._result import Reduction
 from .points._fixed_point import best_interpolant

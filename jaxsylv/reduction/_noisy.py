@@ -26,9 +26,9 @@ from ._report import (
     compare_with_data,
     describe_log,
     describe_screening,
-    warn_of_start,
     report_failure,
     report_model,
+    warn_of_start,
 )
 from ._response import (
     DataResponse,

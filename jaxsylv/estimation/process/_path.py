@@ -67,7 +67,7 @@ class Dynamics(NamedTuple):
 
 def settles_within(form: Form, dynamics: Dynamics, time: float) -> bool:
     """Whether a concrete path's slowest mode comes to rest well within this time."""
-    return not form.integrator and bool(3 < time * -np.roots(dynamics.denominator[::-1]).real.max())
+    return not form.integrator and bool(time * -np.roots(dynamics.denominator[::-1]).real.max() > 3)
 
 
 def exponential(M: Float[AnyArray, "... size size"]) -> Float[AnyArray, "... size size"]:
