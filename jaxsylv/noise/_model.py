@@ -81,6 +81,11 @@ class TrialSource(eqx.Module):
     plant: StateSpace | None
     fresh_inputs: bool | Sampler = eqx.field(static=True)
 
+    @property
+    def dtype(self) -> Any:
+        """The data's precision."""
+        return self.records[0].u.dtype
+
     def draw(self, key: UInt32[Array, " 2"], trial: UInt32[Array, ""]) -> tuple[Record, ...]:
         """One trial's records."""
         return tuple(self._noisy(record, key, trial, 8 * index) for index, record in enumerate(self.records))
@@ -98,7 +103,7 @@ class TrialSource(eqx.Module):
         return replace(record, **signals)
 
     def _unit(self, key: Array, trial: Array, shape: Any) -> Array:
-        noise, dtype = self.noise, self.records[0].u.dtype
+        noise, dtype = self.noise, self.dtype
         if noise.sampler is not None:
             white = _sampled(noise.sampler, key, trial, shape)
         elif noise.kind == "gaussian":

@@ -12,12 +12,13 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from jaxsylv.core import InputError, PathLike, Result, Status, deliver, hot_kernel, is_transformed, on_device
-from jaxsylv.data import Record, Records, as_records
+from jaxsylv.data import Record, as_records, is_response
 from jaxsylv.systems import StateSpace
 
 from ._engine import Job, Plan, judge_trial, make_plan, run, run_traced
 from ._model import Noise, make_source
 from ._processes import failing_together
+from ._responses import make_response_source
 
 # The estimate of the working memory allows for the worst, such as a fallback. About this share is in use all the time.
 _HOT_SHARE = 0.1
@@ -115,7 +116,7 @@ _one = hot_kernel(_Mapped.one)  # So that running a study again does not trace i
 @failing_together()
 def monte_carlo(
     study: Callable[[Any], Any],
-    record: Records,
+    record: Any,
     *,
     noise: Noise,
     trials: int,
@@ -137,7 +138,7 @@ def monte_carlo(
 
     Args:
         study: A JAX function from a record (or list of them, as given) to a pytree. It is traced, so pass it the lag.
-        noise: What to add.
+        noise: What to add. A `FrequencyResponse` gets complex noise of size `y`; if `relative`, times each sample's.
         key: A JAX key, or an integer seed.
         plant: The true system, for process noise and fresh inputs.
         fresh_inputs: Whether each trial gets a new white input of the record's size; or a sampler `(key, shape) → u`.
@@ -151,7 +152,10 @@ def monte_carlo(
     if not callable(study):
         raise InputError("study must be a function of a record. For moments, noise_study takes points directly.")
     plan = make_plan(trials, key, memory, chunk, keep_samples, devices, checkpoint, progress)
-    job = _Mapped(make_source(as_records(record), noise, plant, fresh_inputs), study, isinstance(record, Record))
+    if is_response(record):
+        job = _Mapped(make_response_source(record, noise, plant, fresh_inputs), study, True)
+    else:
+        job = _Mapped(make_source(as_records(record), noise, plant, fresh_inputs), study, isinstance(record, Record))
     try:
         program, (shapes, _) = jax.make_jaxpr(lambda *each: _one(job, *each), return_shape=True)(
             np.zeros(2, np.uint32), np.uint32(0)

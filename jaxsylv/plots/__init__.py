@@ -4,6 +4,7 @@ from ._bode import bode
 from ._fields import mode_shapes, singular_values
 from ._figures import errors, loss, orders, overview, paths, poles, scatter, signals
 from ._loop import sensitivity, transients
+from ._responses import nyquist
 from ._studies import bode_band, margin_spread, pole_cloud
 from ._time import residuals, simulation, step
 
@@ -14,6 +15,7 @@ __all__ = [
     "loss",
     "margin_spread",
     "mode_shapes",
+    "nyquist",
     "orders",
     "overview",
     "paths",

@@ -11,6 +11,7 @@ from jaxsylv.systems import Matrices, StateSpace
 
 from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, frequency_label, plain_label
 from ._plants import list_plants
+from ._responses import draw_bode, is_of_response
 
 _MOST_INPUTS = 10
 # In radians. Beyond this, a dead time's phase would hide all else.
@@ -65,10 +66,13 @@ def bode(
     Args:
         result: From `reduce` or `tune`, whose model is drawn over the data's response, with its points marked at their
             angles; or `moments` on the unit circle; or a `StateSpace`. The data's response has a confidence band,
-            and so has a model from `reduce`: that of its plausible plants.
+            and so has a model from `reduce`: that of its plausible plants. A `FrequencyResponse` is drawn as its
+            samples, and a model of one with its error too.
         reference: Another system to draw, such as the true one.
         dt: For bare moments, the sample time.
     """
+    if is_of_response(result):
+        return draw_bode(result, reference, confidence, ax)
     model = result if isinstance(result, StateSpace) else getattr(result, "model", None)
     response: Any = getattr(result, "response", result if hasattr(result, "standard_errors") else None)
     if (model is None and response is None) or not 0 < confidence < 1:

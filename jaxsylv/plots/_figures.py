@@ -9,21 +9,22 @@ from jaxsylv.core import NO_DT, InputError
 from jaxsylv.data import Records, as_records
 
 from ._axes import DATA, MODEL, POINTS, axes_for, finish, frequency_label, plain_label, time_label
+from ._responses import draw_imaginary_axis
 
 
 def orders(result: Any, *, ax: Any = None) -> Any:
     """The evidence for a reduction's order: the Hankel singular values, and the error by order if it was chosen."""
-    if getattr(result, "hankel_values", None) is None:
+    hankel, errors = (getattr(result, name, None) for name in ("hankel_values", "order_errors"))
+    if hankel is None and errors is None:
         raise InputError("This result has no evidence on the order. Call reduce without points.")
     figure, axes = axes_for(ax, 1, height=3.4)
-    order = result.order - sum(result.delay)
-    values = np.asarray(result.hankel_values)[: max(20, 2 * order)]
+    order = getattr(result.model, "rational", result.model).order
     for series, label in (
-        (values / values[0], "Hankel singular value, relative"),
-        (result.order_errors, "relative error"),
+        (None if hankel is None else hankel / hankel[0], "Hankel singular value, relative"),
+        (errors, "relative error"),
     ):
         if series is not None:
-            series = np.maximum(np.asarray(series)[: len(values)], 1e-16)
+            series = np.maximum(np.asarray(series)[: max(20, 2 * order)], 1e-16)
             axes[0, 0].semilogy(np.arange(1, len(series) + 1), series, "o-", markersize=4, label=label)
     axes[0, 0].axvline(order, color=POINTS, linestyle="--", label=f"order {order}")
     axes[0, 0].set_xlabel("order")
@@ -52,8 +53,10 @@ def open_z_plane(ax: Any) -> tuple[Any, np.ndarray]:
     return figure, axes
 
 
-def draw_unit_circle(ax: Any, fit: bool) -> None:
-    """The unit circle; with `fit`, the view is widened to hold it."""
+def draw_unit_circle(ax: Any, fit: bool, dt: float = NO_DT) -> None:
+    """The unit circle; with `fit`, the view is widened to hold it. In continuous time, the imaginary axis."""
+    if not dt:
+        return draw_imaginary_axis(ax)
     from matplotlib.patches import Circle
 
     circle = Circle((0, 0), 1, fill=False, color=DATA, linewidth=1)
@@ -67,7 +70,7 @@ def paths(tuning: Any, *, ax: Any = None) -> Any:
     axes[0, 0].plot(path.real, path.imag, ".-", color=MODEL, linewidth=0.8, markersize=2)
     axes[0, 0].plot(path[0].real, path[0].imag, "o", color="k", fillstyle="none", label="start")
     axes[0, 0].plot(final.real, final.imag, "^", color=POINTS, label="tuned")
-    draw_unit_circle(axes[0, 0], fit=False)
+    draw_unit_circle(axes[0, 0], fit=False, dt=tuning.model.dt)
     finish(axes)
     return figure
 

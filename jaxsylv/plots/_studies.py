@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import InputError
-from jaxsylv.systems import Matrices, StateSpace
+from jaxsylv.systems import Matrices, StateSpace, points_at
 
 from ._axes import MODEL, MOST_PANELS, POINTS, axes_for, finish, frequency_label, plain_label
 from ._bode import Panel, choose_angles, label_axes
 from ._figures import draw_unit_circle, open_z_plane
+from ._responses import choose_frequencies
 
 _MOST_DRAWN = 1000
 # Of large systems fewer are drawn: at most this many, times the cube of their order.
@@ -45,14 +46,14 @@ def pole_cloud(study: Any, *, nominal: StateSpace | None = None, ax: Any = None)
         study: From `monte_carlo`, of a function that returns a `StateSpace` or a reduction; or a batch of systems.
         nominal: The system without added noise, to mark.
     """
-    systems = _list_systems(study)[1]
+    batch, systems = _list_systems(study)
     figure, axes = open_z_plane(ax)
     poles = np.concatenate([np.linalg.eigvals(each.A) for each in systems])
     axes[0, 0].plot(poles.real, poles.imag, ".", markersize=3, alpha=0.3, color=MODEL, label=f"{len(systems):,} trials")
     if nominal is not None:
         own = np.asarray(nominal.poles())
         axes[0, 0].plot(own.real, own.imag, "x", color=POINTS, label=_NOMINAL)
-    draw_unit_circle(axes[0, 0], fit=True)
+    draw_unit_circle(axes[0, 0], fit=True, dt=batch.dt)
     finish(axes)
     return figure
 
@@ -69,23 +70,24 @@ def bode_band(study: Any, *, nominal: StateSpace | None = None, confidence: floa
     guide = systems[0] if nominal is None else Matrices.of(nominal)
     if guide.D.shape != systems[0].D.shape:
         raise InputError("nominal has other inputs or outputs than the study's systems.")
-    angles = choose_angles(guide, None, np.zeros(0), 0)
-    centre = guide.transfer(np.exp(1j * angles))
-    responses = np.array([each.transfer(np.exp(1j * angles)) for each in systems])
+    angles = choose_angles(guide, None, np.zeros(0), 0) if batch.dt else choose_frequencies(np.linalg.eigvals(guide.A))
+    dt = batch.dt or 1.0  # In continuous time, the angles are the frequencies themselves.
+    points = points_at(angles / dt, batch.dt)
+    centre, responses = guide.transfer(points), np.array([each.transfer(points) for each in systems])
     shown = np.minimum(guide.D.shape, MOST_PANELS)
     figure, axes = axes_for(ax, 3 * shown[0], shown[1], 2.0 if shown[0] == 1 else 1.6, sharex=True)
     for place in np.ndindex(*shown):
         own, trials = centre[:, *place], responses[:, :, *place]
         gain, phase, relative = axes[3 * place[0] :, place[1]][:3]
-        panel = Panel(gain, phase, batch.dt, (angles, np.unwrap(np.angle(own))))
+        panel = Panel(gain, phase, dt, (angles, np.unwrap(np.angle(own))))
         _draw_band(panel, angles, own, trials, confidence)
-        relative.loglog(angles / batch.dt, trials.std(axis=0) / abs(own), color=MODEL, label="spread")
+        relative.loglog(angles / dt, trials.std(axis=0) / abs(own), color=MODEL, label="spread")
         if nominal is not None:
             panel.line(angles, own, color=POINTS, linestyle="--", linewidth=1, label=_NOMINAL)
-            relative.loglog(angles / batch.dt, abs(trials.mean(axis=0) / own - 1), color=POINTS, label="bias")
+            relative.loglog(angles / dt, abs(trials.mean(axis=0) / own - 1), color=POINTS, label="bias")
         names = plain_label(batch.input_names[place[1]]), plain_label(batch.output_names[place[0]])
         panel.gain.set_title(" → ".join(names), fontsize="medium", y=1)
-    _label_band_axes(axes, angles / batch.dt, frequency_label(batch.dt))
+    _label_band_axes(axes, angles / dt, frequency_label(batch.dt))
     return figure
 
 

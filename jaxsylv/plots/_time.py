@@ -17,10 +17,11 @@ from jaxsylv.estimation import (
 )
 from jaxsylv.reduction import Reduction, screen_like
 from jaxsylv.screening import leave_out_missing
-from jaxsylv.systems import StateSpace, copy_inputs, require_sampled
+from jaxsylv.systems import StateSpace, copy_inputs
 
 from ._axes import DATA, MODEL, MOST_PANELS, POINTS, axes_for, finish, plain_label, time_label
 from ._plants import list_plants
+from ._responses import is_of_response, sample_for_step
 
 _MOST_SIMULATED, _MOST_SWINGS = 20_000, 60
 
@@ -83,10 +84,10 @@ def step(result: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
 
     A result of `reduce` has the band of its plausible plants.
     """
+    result = sample_for_step(result) if is_of_response(result) else result
     model = getattr(result, "model", result)
     if not isinstance(model, StateSpace) or not 0 < confidence < 1:
         raise InputError("step takes a result of reduce or tune, or a StateSpace; and a confidence under 1.")
-    require_sampled(model, "This plot")
     own, plausible = list_plants(result, 200)
     times = spread_times(
         min(

@@ -20,7 +20,7 @@ from jaxsylv.core import (
     one_thread,
     replace,
 )
-from jaxsylv.data import Records, as_records
+from jaxsylv.data import as_records, is_response
 from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.reduction import DataResponse, as_array, coverage_warnings, fit_response, group_points
 from jaxsylv.sylvester import Moments, Settings, as_points, explain, lies_inside, pose_regression
@@ -38,6 +38,7 @@ from ._problem import (
     place_sections,
     with_pinned,
 )
+from ._responses import tune_response
 from ._run import Winner, adapt_optimiser, descend
 from ._snapshots import tune_snapshots
 
@@ -71,7 +72,7 @@ class Tuning(Result):
 
 
 def tune(
-    record: Records,
+    record: Any,
     points: Any,
     gain: str = "fit",
     *,
@@ -99,7 +100,8 @@ def tune(
     The model is stable at every accepted step, and the result is never worse than the start.
 
     Args:
-        record: One record or a list, concrete.
+        record: One record or a list, concrete; or a `FrequencyResponse`. If that is continuous, points lie in the
+            s-plane, and the imaginary axis takes the place of the unit circle.
         points: Where to start. Conjugates are implied.
         gain: `"fit"` starts from the fitted gain and tunes it along with the points. `"lmi"` takes it from the
             cvxpylayers stabilisation step at every iteration, and the gradient flows through that step; `"riccati"` is
@@ -125,8 +127,6 @@ def tune(
         return tune_snapshots(call)
     if is_traced(record, points):
         raise InputError("tune runs its own loop, so it needs concrete data. Differentiate reduce(points=...) instead.")
-    first = as_records(record)[0]
-    dtype, inputs = first.u.dtype, first.u.shape[1]
     as_choice(gain, "gain", ("fit", "riccati", "lmi"))
     if not callable(objective):
         as_choice(objective, "objective", ("h2", "simulation"))
@@ -135,7 +135,12 @@ def tune(
     if optimiser is not None and not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
         raise InputError("optimiser must be an optax optimiser, such as optax.adam(0.05).")
     steps, starts = as_count(steps, "steps", 0, 1_000_000), as_count(starts, "starts", 1, 1_000)
-    limits = np.int32(steps), np.asarray(as_positive(tolerance, "tolerance"), dtype)
+    tolerance = as_positive(tolerance, "tolerance")
+    if is_response(record):
+        return tune_response(tune, locals(), Tuning)
+    first = as_records(record)[0]
+    dtype, inputs = first.u.dtype, first.u.shape[1]
+    limits = np.int32(steps), np.asarray(tolerance, dtype)
     rate, edges = as_decay(1 if decay is None else decay, dtype), as_band(band, first.dt)
     points, directions, fixed = with_pinned(as_points(points, dtype), directions, pinned, inputs)
 

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxsylv.core import MAX_ORDER, InputError, as_count, as_positive, is_traced, on_host
-from jaxsylv.data import Record, Records, find_inputs
+from jaxsylv.data import Record, find_inputs, is_response
 from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.estimation import Specification
 from jaxsylv.screening import blows_up, check_delay
 
 from .._forwarding import check_settings
 from .._results import Regulator
+from ..responses import regulate_response
 from ..robustness._noise_bound import NoiseBound
 from ..snapshots import design_on_snapshots
 from ._direct import check_problem, examine_record, regulate_directly
@@ -19,7 +20,7 @@ from ._from_log import Request, regulate_from_log
 
 
 def regulate(
-    record: Records,
+    record: Any,
     S: Any,
     decay: Any = None,
     *,
@@ -34,6 +35,8 @@ def regulate(
     noise_bound: NoiseBound | None = None,
     offsets: bool | None = None,
     feedthrough: bool | None = None,
+    dt: float | None = None,
+    band: tuple[float, float] | None = None,
     screen: bool = True,
     throw: bool = True,
 ) -> Regulator:
@@ -45,6 +48,7 @@ def regulate(
       it, to recover from a load as well as the plausible plants and the sensors' noise allow. Its input is `e`.
     - From a clean one, or with `lag` or `noise_bound`, past inputs and errors stand in for the state (Algorithm 2 of
       "One Equation to Rule Them All, Part II"). Its input is `e`.
+    - From a `FrequencyResponse` it is designed on a fit, and also tried on the measured points. Its input is `e`.
     - With states in the record, its input is `[x; e]`.
 
     Args:
@@ -63,9 +67,15 @@ def regulate(
         state_weight: `Q`: on the states, or without states on the errors.
         feedthrough: Whether the inputs act on the errors within the same sample. By default they may, unless the
             record was taken under feedback, where that term would absorb the controller.
+        dt: For a frequency response that has none, the controller's sample time. Its outputs are held between samples.
+        band: For a frequency response, the frequencies `(low, high)` to use, in rad/s.
 
     The other arguments are those of `stabilise`.
     """
+    if is_response(record):
+        return regulate_response(regulate, locals())
+    if dt is not None or band is not None:
+        raise InputError("dt and band are for a frequency response. A record has its own dt, so leave them out.")
     if call := route_snapshots(regulate, locals()):
         return design_on_snapshots(call)
     records, exo = check_problem(record, S)

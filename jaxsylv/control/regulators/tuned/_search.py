@@ -119,6 +119,11 @@ class Tuner:
     slowest: float
     settling: float | None = None
 
+    @property
+    def overshoot_goal(self) -> float:
+        """In per cent."""
+        return _OVERSHOOT_GOAL
+
     @functools.cached_property
     def plants(self) -> Plants:
         """The plausible plants, from the driven inputs."""
@@ -218,7 +223,7 @@ class Tuner:
         settling = max(found.measure_settling(), 1)
         cost = np.log(found.integrate_errors()[1]) + _PRICE * (
             _measure_excess(trial.peaks[0], _PEAK_GOAL)
-            + _measure_excess(found.list_overshoots().max(), _OVERSHOOT_GOAL)
+            + _measure_excess(found.list_overshoots().max(), self.overshoot_goal)
             + _measure_excess(noise_gain, _NOISE_GOAL)
         )
         if self.settling is None:
