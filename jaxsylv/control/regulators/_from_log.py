@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsylv.core import Status, deliver, on_host, one_thread, replace
+from jaxsylv.core import DesignError, Status, deliver, on_host, one_thread, replace
 from jaxsylv.data import LagProfile, Layout, Record, leave_out, profile_lags
 from jaxsylv.estimation import Identification, Specification, identify
 from jaxsylv.screening import Screening, mark_faults, screen_records
@@ -19,6 +19,7 @@ from .tuned._synthesis import Tuning
 
 _MOST_LAGGED_STATES = 200
 _PASS_THE_OUTPUT = "If y is an error whose setpoint changed, pass the output itself: no setpoint is needed."
+_RECORD_AGAIN = "Record again with larger moves of each input, one at a time, and hold each until the outputs settle."
 _ON_A_GUESS = (
     "The model is a guess, so the log cannot tell whether this loop will be stable, and stable_share is NaN. Record "
     "again before you put it on the plant."
@@ -61,6 +62,8 @@ def regulate_from_log(
         )
         design, detail = _design(screened, screening, found, request, options)
         lag = min((profile or profile_lags(screened)).best, _MOST_LAGGED_STATES // (layout.inputs + layout.outputs))
+    if throw and int(design.status) == Status.TOO_SENSITIVE:  # The status's own advice is for the paper's designs.
+        raise DesignError(detail)
     return deliver(replace(design, lag=(max(lag, 1),) * (1 + layout.outputs)), throw, lambda: detail, wrappers=1)
 
 
@@ -84,7 +87,7 @@ def _design(
     status, detail = judge_trial(trial)
     design, fit_warnings = report(trial.tuning, status), (*screening.warnings, *found.warnings)
     if not design.ok:
-        return design, " ".join([detail, *fit_warnings])
+        return design, " ".join([detail, *fit_warnings, _RECORD_AGAIN * (not found.is_guess)]).strip()
     design = add_evidence(replace(design, rivals=found.rivals), tuner, trial)
     doubts = [_ON_A_GUESS] if options.is_guess else warn_of_trial(design, trial, request.settling_time)
     return replace(design, warnings=(*fit_warnings, *doubts, *_name_driven(design, request))), ""

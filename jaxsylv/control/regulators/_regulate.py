@@ -1,14 +1,15 @@
 """The dynamic output regulator: which route a record takes."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import MAX_ORDER, InputError, as_count, as_positive, is_traced, on_host
+from jaxsylv.core import MAX_ORDER, DataError, InputError, as_count, as_positive, is_traced, on_host
 from jaxsylv.data import Record, find_inputs, is_response
 from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.estimation import Specification
-from jaxsylv.screening import blows_up, check_delay
+from jaxsylv.screening import blows_up, check_delay, check_feedthrough
 
 from .._forwarding import check_settings
 from .._results import Regulator
@@ -16,7 +17,10 @@ from ..responses import regulate_response
 from ..robustness._noise_bound import NoiseBound
 from ..snapshots import design_on_snapshots
 from ._direct import check_problem, examine_record, regulate_directly
+from ._error_state import LagSearch
 from ._from_log import Request, regulate_from_log
+
+_MOST_STEPS = 6
 
 
 def regulate(
@@ -88,24 +92,41 @@ def regulate(
             "order and delay are for a design on an estimate, which takes a concrete record of inputs and outputs, and "
             "no lag or noise_bound. Under jit or vmap, use the refit of an earlier design."
         )
-    needs_estimate = has_choice and (asked or bool(fed_forward) or any(map(_needs_estimate, records)))
-    search = examine_record(records, S, offsets, feedthrough) if has_choice and not needs_estimate else None
-    if needs_estimate or (search is not None and not search.clean and not blows_up(on_host(records))):
-        sizes = len(first.output_names), len(first.input_names) - len(fed_forward)
-        settings = check_settings(first.u.dtype, *sizes, decay, state_weight, input_weight, method, None)
-        order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
-        specification = Specification(
-            order, check_delay("auto" if delay is None else delay, first), feedthrough, offsets=offsets is not False
-        )
-        request = Request(exo, settings, settling_time, fed_forward, measured is not None, bool(screen))
-        return regulate_from_log(records, specification, request, None if search is None else search.profile, throw)
-    if settling_time is not None:
-        if decay is not None:
-            raise InputError("For this record, settling_time and decay both set the poles' radius. Leave one out.")
-        decay = 0.05 ** (first.dt / settling_time)
-    options: dict[str, Any] = {"state_weight": state_weight, "input_weight": input_weight, "lag": lag, "throw": throw}
-    options |= {"method": method, "noise_bound": noise_bound, "offsets": offsets, "feedthrough": feedthrough}
-    return regulate_directly(records, S, decay, search=search, screen=screen, measured=fed_forward, **options)
+
+    def by_the_paper(search: LagSearch | None, throw: bool) -> Regulator:
+        options: dict[str, Any] = {"state_weight": state_weight, "input_weight": input_weight, "lag": lag}
+        options |= {"method": method, "noise_bound": noise_bound, "offsets": offsets, "feedthrough": feedthrough}
+        options |= {"search": search, "screen": screen, "measured": fed_forward, "throw": throw}
+        return regulate_directly(records, S, _choose_decay(decay, settling_time, first.dt), **options)
+
+    if not has_choice:
+        return by_the_paper(None, throw)
+    search = None
+    if not (asked or fed_forward or any(map(_needs_estimate, records))):
+        # A step test, however clean, may be too short or too plain for the paper's design, and still give an estimate.
+        is_step_test = all(map(_is_step_test, records))
+        with contextlib.suppress(*[DataError] * is_step_test):
+            search = examine_record(records, S, offsets, feedthrough)
+            if search.clean or blows_up(on_host(records)):
+                design = by_the_paper(search, throw and not is_step_test)
+                if design.ok or not is_step_test:
+                    return design
+
+    sizes = len(first.output_names), len(first.input_names) - len(fed_forward)
+    settings = check_settings(first.u.dtype, *sizes, decay, state_weight, input_weight, method, None)
+    order = None if order is None else as_count(order, "order", 1, MAX_ORDER)
+    delay = check_delay("auto" if delay is None else delay, first)
+    specification = Specification(order, delay, check_feedthrough(feedthrough), offsets=offsets is not False)
+    request = Request(exo, settings, settling_time, fed_forward, measured is not None, bool(screen))
+    return regulate_from_log(records, specification, request, None if search is None else search.profile, throw)
+
+
+def _choose_decay(decay: Any, settling_time: float | None, dt: float) -> Any:
+    if settling_time is None:
+        return decay
+    if decay is not None:
+        raise InputError("For this record, settling_time and decay both set the poles' radius. Leave one out.")
+    return 0.05 ** (dt / settling_time)
 
 
 def _check_measured(record: Record, measured: Any) -> tuple[int, ...]:
@@ -123,3 +144,8 @@ def _check_measured(record: Record, measured: Any) -> tuple[int, ...]:
 def _needs_estimate(record: Record) -> bool:
     """Only an estimate can use the input before the first row, or a log with missing readings."""
     return record.input_before is not None or bool(np.isnan(np.asarray(record.y)).any())
+
+
+def _is_step_test(record: Record) -> bool:
+    moves = np.count_nonzero(np.diff(np.asarray(record.u), axis=0), axis=0).max()
+    return bool(moves <= min(_MOST_STEPS, record.samples / 5))
