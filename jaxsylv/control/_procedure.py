@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
-import numpy as np
 
-from jaxsylv.core import InputError, Result, deliver, interruptible, one_thread, replace
-from jaxsylv.data import Record, Records, as_records
+from jaxsylv.core import Result, deliver, interruptible, one_thread, replace
+from jaxsylv.data import Record, Records
+from jaxsylv.screening import Signals, check_alike
 
 # A result, and a function that gives the particulars of its failure.
 Outcome = tuple[Any, Callable[[], str]]
@@ -40,12 +40,12 @@ class DesignCall(eqx.Module):
     steps: Callable[..., Outcome] = eqx.field(static=True)
     choices: tuple[Any, ...] = eqx.field(static=True)
     values: tuple[Any, ...]
-    signals: tuple[Any, ...] = eqx.field(static=True)
+    signals: Signals = eqx.field(static=True)
 
     def __init__(
         self, steps: Callable[..., Outcome], like: Record, choices: tuple[Any, ...], values: tuple[Any, ...]
     ) -> None:
-        self.steps, self.choices, self.values, self.signals = steps, choices, values, _list_signals(like)
+        self.steps, self.choices, self.values, self.signals = steps, choices, values, Signals.of(like)
 
     def run(self, records: tuple[Record, ...], throw: bool, warnings: tuple[str, ...] = (), **more: Any) -> Any:
         """The result, delivered with these `warnings` before its own."""
@@ -55,16 +55,4 @@ class DesignCall(eqx.Module):
 
     def check(self, record: Records) -> tuple[Record, ...]:
         """The experiments, if they are of the kind that the choices were made for."""
-        records = as_records(record)
-        given = _list_signals(records[0])
-        if given[:-1] != self.signals[:-1] or not np.isclose(given[-1], self.signals[-1], rtol=1e-2, atol=0):
-            words = "{} inputs, {} outputs and {} states in {} at dt={:g}"
-            raise InputError(
-                f"refit needs a record like the design's own, of {words.format(*self.signals)}, but this one has "
-                f"{words.format(*given)}. Make a new design for it."
-            )
-        return records
-
-
-def _list_signals(record: Record) -> tuple[Any, ...]:
-    return len(record.input_names), len(record.output_names), len(record.state_names), record.u.dtype.name, record.dt
+        return check_alike(record, self.signals, "design")

@@ -16,11 +16,12 @@ from ._lag import (
 from ._layout import FREE_GROWTH, Layout, before_blow_up, growth_floor
 from ._record import Record, Records, as_records, as_signal, find_inputs, find_missing
 from ._regress import at_rounding_level, regress, rounding_level
-from ._screened import find_good, find_runs, find_valid, leave_out, mark_intact
+from ._screened import REPEATED, find_good, find_runs, find_valid, leave_out, mark_intact
 from ._spectrum import input_spectrum
 
 __all__ = [
     "FREE_GROWTH",
+    "REPEATED",
     "Compressed",
     "FrequencyResponse",
     "LagProfile",

@@ -10,6 +10,9 @@ from jaxsylv.core import namespace, replace
 
 from ._record import Record, find_missing
 
+# The mark of a value that repeats the last reading. It is not valid, but an equation may use it as a held value.
+REPEATED = 2
+
 
 class ScreenedRecord(Record):
     """A record in which each bad value is replaced by its channel's last good one, and its sample marked.
@@ -60,19 +63,32 @@ def find_valid(record: Record) -> Any:
 
 
 def leave_out(records: Sequence[Record], bad: Sequence[np.ndarray | None]) -> tuple[Record, ...]:
-    """The records, which may be traced, with the values of `[u, y]` that are `bad` left out."""
+    """The records, which may be traced, with the values of `[u, y]` that are marked `bad` left out.
+
+    A mark is true, or else `REPEATED`.
+    """
     return tuple(each if marks is None else _screen(each, marks) for each, marks in zip(records, bad, strict=True))
 
 
-def _screen(record: Record, bad: np.ndarray) -> ScreenedRecord:
-    last_good = np.maximum.accumulate(np.where(bad, -1, np.arange(len(bad))[:, None]), axis=0)
-    source = np.where(last_good < 0, np.argmin(bad, axis=0), last_good)
-    xp, inputs = namespace(record), record.u.shape[1]
-    u, y = (
-        xp.take_along_axis(*each, axis=0)
-        for each in zip((record.u, record.y), np.hsplit(source, [inputs]), strict=True)
-    )
+def _screen(record: Record, marks: np.ndarray) -> ScreenedRecord:
+    of_u, of_y = np.hsplit(marks.astype(bool, copy=False), [record.u.shape[1]])
+    good = find_good(record)
+    for column in marks.T:
+        good = good & ((column == 0) | (column == REPEATED))
+    u, y = _hold_last_good(record.u, of_u), _hold_last_good(record.y, of_y)
     screened = object.__new__(ScreenedRecord)
-    good, valid = find_good(record) & ~bad.any(axis=1), find_valid(record) & ~bad[:, inputs:]
-    vars(screened).update(vars(record), u=u, y=y, good=good, valid=valid)
+    vars(screened).update(vars(record), u=u, y=y, good=good, valid=find_valid(record) & ~of_y)
     return screened
+
+
+def _hold_last_good(signal: Any, bad: np.ndarray) -> Any:
+    """Each bad value replaced by the last good one of its channel; at the start, by the first."""
+    xp = namespace(signal)
+    signal = xp.asarray(signal)
+    if not bad.any():
+        return signal
+    columns = []
+    for column, marks in zip(signal.T, bad.T, strict=True):
+        source = np.where(marks, np.argmin(marks), np.arange(len(marks)))
+        columns.append(column[np.maximum.accumulate(source)])
+    return xp.stack(columns, axis=1)

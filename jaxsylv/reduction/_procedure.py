@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxsylv.core import InputError, is_traced, replace
-from jaxsylv.data import Layout, Record, Records, as_records, leave_out
-from jaxsylv.screening import Fault, Screening, carry_faults, mark_faults, screen_records
+from jaxsylv.core import is_traced, replace
+from jaxsylv.data import Layout, Record, Records, leave_out
+from jaxsylv.screening import Fault, Screening, Signals, carry_faults, check_alike, mark_faults, screen_records
 from jaxsylv.sylvester import Regression, Settings, pose_regression
 from jaxsylv.systems import StateSpace
 
@@ -42,23 +42,8 @@ class Procedure(eqx.Module):
 
     def check(self, record: Records, model: StateSpace) -> tuple[Record, ...]:
         """The records, if they have the signals and the sample time of `model`'s own."""
-        records, layout = as_records(record), self.layout
-        first = records[0]
-        have = (
-            len(first.input_names),
-            len(first.output_names) * bool(layout.outputs),
-            len(first.state_names) * bool(layout.states),
-        )
-        if have != (layout.inputs, layout.outputs, layout.states):
-            raise InputError(
-                f"The model came from {layout.inputs} inputs, {layout.outputs} outputs and {layout.states} states, but "
-                f"this record has {have[0]}, {have[1]} and {have[2]}. Pass a record of the same signals."
-            )
-        if abs(first.dt / model.dt - 1) > 1e-2:
-            raise InputError(
-                f"The model has dt={model.dt:g} and this record dt={first.dt:g}. Call reduce on it instead."
-            )
-        return records
+        layout = self.layout
+        return check_alike(record, Signals(layout.inputs, layout.outputs, layout.states, model.dt), "model")
 
     def repeat(self, records: tuple[Record, ...]) -> Regression:
         """The same regression on traced records, which cannot be screened."""

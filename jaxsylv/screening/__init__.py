@@ -1,16 +1,17 @@
 """What a log shows before any fit: bad samples, feedback, dead time and excitation."""
 
-from ._again import carry_faults, check_alike, screen_again
+from ._again import Signals, carry_faults, check_alike, screen_again
 from ._delay import MOST_DELAY, check_delay, delay_inputs, delay_records
-from ._faults import Fault, blows_up, leave_out_missing, mark_faults
 from ._rest import add_rest, find_moves, starts_at_rest
-from ._screen import Screening, check_feedthrough, screen_records
+from ._screen import Screening, check_feedthrough, screen_records, screen_states
 from ._stack import chance_limit, factor_columns, fit_columns, within_budget
+from .faults._faults import Fault, blows_up, leave_out_missing, mark_faults
 
 __all__ = [
     "MOST_DELAY",
     "Fault",
     "Screening",
+    "Signals",
     "add_rest",
     "blows_up",
     "carry_faults",
@@ -27,6 +28,7 @@ __all__ = [
     "mark_faults",
     "screen_again",
     "screen_records",
+    "screen_states",
     "starts_at_rest",
     "within_budget",
 ]

@@ -1,27 +1,55 @@
 """Another record for a result that is being fitted again."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from jaxsylv.core import InputError, is_traced, on_host, replace
-from jaxsylv.data import Record, Records, as_records, leave_out
+from jaxsylv.data import Record, Records, as_records
 from jaxsylv.systems import StateSpace
 
-from ._faults import Fault, list_missing, mark_faults
 from ._screen import Screening, screen_records
+from .faults._faults import Fault, leave_out_faults, list_missing
 
 
-def check_alike(record: Records, model: StateSpace) -> tuple[Record, ...]:
-    """The records without any states, if they have the inputs, the outputs and the sample time of `model`."""
+class Signals(NamedTuple):
+    """The kind of record that a result came from. No outputs, or no states, means that it used none.
+
+    Attributes:
+        dtype: The name of its precision, if another record must have the same.
+    """
+
+    inputs: int
+    outputs: int
+    states: int
+    dt: float
+    dtype: str | None = None
+
+    @classmethod
+    def of(cls, record: Record) -> "Signals":
+        """All that a record has."""
+        counts = len(record.input_names), len(record.output_names), len(record.state_names)
+        return cls(*counts, record.dt, record.u.dtype.name)
+
+    def __str__(self) -> str:
+        precision = f" in {self.dtype}" if self.dtype else ""
+        return f"{self.inputs} inputs, {self.outputs} outputs and {self.states} states{precision} at dt={self.dt:g}"
+
+
+def check_alike(record: Records, like: Signals | StateSpace, noun: str = "result") -> tuple[Record, ...]:
+    """The records for a refit, if they have the signals and the sample time of the result's own, or of its plant.
+
+    States that the result did not use are dropped. A refusal calls the result by its `noun`.
+    """
     records = as_records(record)
-    first, (outputs, inputs) = records[0], model.D.shape[-2:]
-    if (len(first.input_names), len(first.output_names)) != (inputs, outputs):
+    wanted = like if isinstance(like, Signals) else Signals(like.D.shape[-1], like.D.shape[-2], 0, like.dt)
+    given = Signals.of(records[0])
+    used = given._replace(outputs=wanted.outputs and given.outputs, states=wanted.states and given.states, dt=wanted.dt)
+    if used != wanted._replace(dtype=wanted.dtype or given.dtype) or abs(given.dt / wanted.dt - 1) > 1e-2:
         raise InputError(
-            f"The result came from {inputs} inputs and {outputs} outputs, but this record has "
-            f"{len(first.input_names)} and {len(first.output_names)}. Pass a record of the same signals."
+            f"refit needs a record like the {noun}'s own, of {wanted}, but this one has {given}. Pass a record of the "
+            "same signals, or start afresh on this one."
         )
-    if abs(first.dt / model.dt - 1) > 1e-2:
-        raise InputError(f"The result has dt={model.dt:g} and this record dt={first.dt:g}. Start afresh on it instead.")
-    return tuple(replace(each, x=None, state_names=()) for each in records)
+    return records if wanted.states else tuple(replace(each, x=None, state_names=()) for each in records)
 
 
 def carry_faults(records: Sequence[Record], samples: tuple[int, ...], faults: tuple[Fault, ...]) -> tuple[Fault, ...]:
@@ -47,4 +75,4 @@ def screen_again(
         screening = Screening(faults=carry_faults(records, samples, faults))
     else:
         records, screening = on_host(records), screen_records(records, False, screen, feedthrough, measured)
-    return leave_out(records, mark_faults(records, screening.faults)), screening
+    return leave_out_faults(records, screening.faults), screening

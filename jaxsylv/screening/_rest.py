@@ -5,17 +5,37 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsylv.core import is_traced, namespace, on_host, replace
-from jaxsylv.data import Record, find_good
-from jaxsylv.data._screened import find_valid
+from jaxsylv.data import Record, find_good, find_valid
 
 # With fewer samples before the first move, its response cannot be told from an initial state.
 _EARLY = 30
+# An input that moves no more often than this is that of a step test.
+FEW_STEPS = 12
+# Of a step test's input that is read with noise: the least step, as a share of its range.
+_LEAST_STEP = 0.1
 
 
 def mark_moves(record: Record) -> np.ndarray:
     """Where each input of a concrete record differs from the sample before; in the first row, from `input_before`."""
     u = np.asarray(record.u)
     return u != np.vstack([u[0] if record.input_before is None else record.input_before, u[:-1]])
+
+
+def find_steps(record: Record) -> np.ndarray | None:
+    """If every input of a concrete record only makes a few steps, the first row of each new level; otherwise `None`."""
+    rows = []
+    for signal, moved in zip(np.asarray(record.u).T, mark_moves(record).T, strict=True):
+        steps = np.flatnonzero(moved) if np.count_nonzero(moved) <= FEW_STEPS else _find_noisy_steps(signal)
+        if steps is None:
+            return None
+        rows.append(steps)
+    return np.unique(np.hstack(rows))
+
+
+def _find_noisy_steps(signal: np.ndarray) -> np.ndarray | None:
+    least = _LEAST_STEP * np.ptp(signal)
+    steps = np.flatnonzero(np.abs(np.diff(signal)) > least) + 1
+    return steps if len(steps) <= FEW_STEPS and all(np.ptp(each) <= least for each in np.split(signal, steps)) else None
 
 
 def find_moves(records: Sequence[Record]) -> list[np.ndarray] | None:

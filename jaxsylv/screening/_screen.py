@@ -1,19 +1,30 @@
 """What a concrete log shows before any model is fitted: bad samples, feedback, dead time and poor excitation."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxsylv.core import InputError, on_host
-from jaxsylv.data import Layout, Record, before_blow_up, leave_out
+from jaxsylv.core import InputError, epsilon, on_host
+from jaxsylv.data import Layout, Record, before_blow_up
 
+from ._collinear import Groups, find_collinear
 from ._delay import find_onsets
-from ._faults import Fault, blows_up, find_faults, list_missing, mark_faults
-from ._feedback import Feedback, find_feedback
-from ._rest import mark_moves
-from ._stack import Stack, fit_columns, stack_records
+from ._rest import FEW_STEPS, mark_moves
+from ._stack import fit_columns, stack_records, stack_with_states
+from .faults._faults import (
+    Fault,
+    blows_up,
+    leave_out_faults,
+    leave_out_missing,
+    list_bad_samples,
+    list_missing,
+    list_repeats,
+    seems_to_blow_up,
+)
+from .feedback._feedback import Feedback, find_feedback, find_feedback_beside_states
 
 _SAY_WHAT_CAME_BEFORE = (
     "If the log starts at a step, give the input's value before it with Record(..., input_before=) or --input-before."
@@ -25,18 +36,27 @@ class Screening:
     """The findings. The default is that there are none.
 
     Attributes:
-        onsets: Per input, roughly its dead time.
         still: The inputs that never move.
         together: Groups of inputs that move together, each with the share of one's motion that is its own.
+        reading_period: Per output, the samples from one reading to the next: 1, unless a slow sensor repeats them.
+        feedthrough: What the user said of it.
+        find_onsets: Gives `onsets`, which take longer to find than most callers need to spend.
     """
 
     names: tuple[str, ...] = ()
     experiments: int = 1
     faults: tuple[Fault, ...] = ()
     feedback: Feedback = Feedback()
-    onsets: tuple[int, ...] = ()
     still: tuple[int, ...] = ()
-    together: tuple[tuple[tuple[int, ...], float], ...] = ()
+    together: Groups = ()
+    reading_period: tuple[float, ...] = ()
+    feedthrough: bool | None = None
+    find_onsets: Callable[[], tuple[int, ...]] = dataclasses.field(default=tuple, repr=False, compare=False)
+
+    @property
+    def onsets(self) -> tuple[int, ...]:
+        """Per input, roughly its dead time."""
+        return self.find_onsets()
 
     def _name(self, inputs: Sequence[int]) -> str:
         *others, last = (repr(self.names[each]) for each in inputs)
@@ -64,23 +84,46 @@ class Screening:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The findings that leave an answer usable."""
+        together = [
+            f"The inputs {self._name(group)} move together: only {own:.1%} of one's motion is its own, and that may be "
+            "read noise. Trust their joint effect only, or record again with each moved separately."
+            for group, own in self.together
+        ]
+        return (*self._warn_of_faults(), *self._warn_of_feedback(), *together)
+
+    def _warn_of_faults(self) -> list[str]:
         words = []
-        if bad := [each for each in self.faults if each.kind != "missing"]:
+        if bad := [each for each in self.faults if each.is_bad]:
             listed = "; ".join(each.describe(self.experiments > 1) for each in bad[:8])
             more = f"; and {len(bad) - 8} more" * (len(bad) > 8)
             words.append(
                 f"Bad samples were left out: {listed}{more} (rows count from 0). Pass screen=False to keep them."
             )
+        slow = {each.channel: each.column - len(self.names) for each in self.faults if each.kind == "repeated"}
+        return words + [
+            f"{name!r} is read only every {round(self.reading_period[output], 2):g} samples, and repeats its reading "
+            "in between."
+            for name, output in slow.items()
+            if self.reading_period
+        ]
+
+    def _warn_of_feedback(self) -> list[str]:
+        words = []
         if self.feedback.controlled:
+            consequence = (
+                "Feedthrough is fitted, as asked, and may absorb some of the controller."
+                if self.feedthrough
+                else "Feedthrough from there is taken as zero, since that would absorb the controller."
+            )
+            way_out = " (For an open-loop plant with feedthrough, pass feedthrough=True.)" * (self.feedthrough is None)
             words.append(
                 f"The log was taken under feedback: the disturbance moves {self._name(self.feedback.controlled)}. "
-                "Feedthrough from there is taken as zero, since that would absorb the controller. (Read noise "
-                "on a smooth input looks alike. For an open-loop plant with feedthrough, pass feedthrough=True.)"
+                f"{consequence}{way_out}"
             )
         if self.feedback.faint:
             words.append(
-                f"There is a faint sign of feedback on {self._name(self.feedback.faint)}, but the outputs go with it "
-                "at once far more, and that was taken for feedthrough. If a controller set it, pass feedthrough=False."
+                f"There is a faint sign of feedback on {self._name(self.feedback.faint)}, which the log cannot tell "
+                "from feedthrough. If a controller set it, pass feedthrough=False; if not, feedthrough=True."
             )
         if self.feedback.doubtful:
             words.append(
@@ -88,12 +131,7 @@ class Screening:
                 "feedback with no dither or setpoint change, the result is the controller's inverse and not the plant. "
                 "For an open-loop log, pass feedthrough=True to say so."
             )
-        words += [
-            f"The inputs {self._name(group)} move together: only {own:.1%} of one's motion is its own, and that may be "
-            "read noise. Trust their joint effect only, or record again with each moved separately."
-            for group, own in self.together
-        ]
-        return tuple(words)
+        return words
 
 
 def check_feedthrough(feedthrough: Any) -> bool | None:
@@ -117,36 +155,55 @@ def screen_records(
         feedthrough: If true, the user vouches that an instant tie between inputs and outputs is the plant's.
         measured: The inputs that no controller can move. They are never suspected of feedback.
     """
-    missing = list_missing(records)
-    records = leave_out(on_host(list(records)), mark_faults(records, missing))
-    if blows_up(records):  # It was not under control, and its growth would hide all else.
-        return Screening(faults=missing)
-    # What only looks like a blow-up is a far-off value, after which no sample was tried for being clean.
-    clean = clean and before_blow_up(records, Layout(records[0].u.shape[1], len(records[0].output_names))) is None
-    faults = find_faults(records) if bad_samples and not clean else ()
-    stack = stack_records(leave_out(records, mark_faults(records, faults)))
-    onsets = (0,) * stack.u.shape[1] if clean else find_onsets(stack)
-    feedback = find_feedback(stack, onsets, clean)
-    feedback = Feedback(*(tuple(each for each in kind if each not in measured) for kind in feedback))
+    faults, records = list_missing(records), leave_out_missing(on_host(list(records)))
+    periods = (1.0,) * len(records[0].output_names)
+    if seems_to_blow_up(records):
+        if blows_up(records):  # It was not under control, and its growth would hide all else.
+            return Screening(faults=faults, reading_period=periods)
+        clean = False  # After the far-off value that this was, no sample was tried for being clean.
+    if bad_samples and not clean:
+        repeats, periods = list_repeats(records)
+        records = leave_out_faults(records, repeats)
+        bad = list_bad_samples(records)
+        records, faults = leave_out_faults(records, bad), faults + repeats + bad
+    moves = sum(np.array([np.count_nonzero(column) for column in mark_moves(each).T]) for each in records)
+    stack = stack_records(records)
+    onsets = functools.cache(lambda: (0,) * stack.u.shape[1] if clean else find_onsets(stack))
+    suspects = [each for each in np.flatnonzero(moves > FEW_STEPS).tolist() if each not in measured]
+    together = find_collinear(records, np.flatnonzero(moves).tolist())
+    return Screening(
+        records[0].input_names,
+        len(records),
+        faults,
+        _settle(find_feedback(stack, suspects, onsets, clean), feedthrough),
+        tuple(np.flatnonzero(moves == 0).tolist()),
+        tuple(each for each in together if not clean or each[1] < 1e-6),
+        periods,
+        feedthrough,
+        onsets,
+    )
+
+
+def _settle(feedback: Feedback, feedthrough: bool | None) -> Feedback:
+    """The findings, once the user's word on feedthrough has decided what the log cannot."""
+    if feedthrough is None:
+        return feedback
     if feedthrough:
-        feedback = Feedback(tuple(each for each in feedback.controlled if each not in feedback.undithered))
-    elif feedthrough is not None:
-        feedback = feedback._replace(controlled=tuple(sorted(feedback.controlled + feedback.faint)), faint=())
-    still = np.flatnonzero(~np.any([mark_moves(each).any(axis=0) for each in records], axis=0)).tolist()
-    together = _find_collinear(stack, [each for each in range(stack.u.shape[1]) if each not in still])
-    together = tuple(each for each in together if not clean or each[1] < 1e-6)
-    return Screening(records[0].input_names, len(records), missing + faults, feedback, onsets, tuple(still), together)
+        return Feedback(tuple(each for each in feedback.controlled if each not in feedback.undithered))
+    return feedback._replace(controlled=tuple(sorted(feedback.controlled + feedback.faint)), faint=())
 
 
-def _find_collinear(stack: Stack, moving: Sequence[int]) -> tuple[tuple[tuple[int, ...], float], ...]:
-    """Inputs that the others explain but for a tenth; or but for a third, if that is white like read noise."""
-    groups: dict[tuple[int, ...], float] = {}
-    for channel in moving if len(moving) > 1 and len(stack.u) > 5 * len(moving) else ():
-        others = np.array([each for each in moving if each != channel])
-        weights, own = (each[:, 0] for each in fit_columns(stack.u[:, others], stack.u[:, [channel]]))
-        share = own.std() / max(stack.u[:, channel].std(), 1e-300)
-        is_white = np.diff(own).std() > 1.2 * own.std() and np.diff(stack.u[:, channel]).std() < 1
-        if share < (0.35 if is_white else 0.1):
-            group = tuple(sorted([channel, *others[np.abs(weights) > 0.2 * np.abs(weights).max()].tolist()]))
-            groups[group] = min(float(share), groups.get(group, 1.0))
-    return tuple(groups.items())
+def screen_states(records: Sequence[Record], modes: np.ndarray) -> Screening:
+    """Find the inputs of concrete records with states that react to the noise in the outputs.
+
+    Args:
+        modes: Those of an exosystem, whose signals are no such noise.
+    """
+    first = records[0]
+    layout = Layout(len(first.input_names), len(first.output_names), len(first.state_names))
+    records = [each for each in records if each.samples > 2 * len(modes)]
+    if not records or not layout.outputs or before_blow_up(records, layout) is not None:
+        return Screening()
+    stack = stack_with_states(records, modes)
+    noise = fit_columns(np.hstack([stack.x, stack.u]), stack.y)[1].std(axis=0).max()
+    return Screening(first.input_names, feedback=find_feedback_beside_states(stack, noise < epsilon(first.u) ** 0.5))

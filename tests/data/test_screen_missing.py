@@ -5,8 +5,7 @@ import pytest
 
 import jaxsylv as js
 from jaxsylv.core import on_host
-from jaxsylv.data import find_good, leave_out
-from jaxsylv.data._screened import find_valid
+from jaxsylv.data import find_good, find_valid, leave_out
 from jaxsylv.screening import (
     add_rest,
     check_delay,

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsylv.core import DesignError, InputError, Status, complex_type, is_traced, known, one_thread, replace
 from jaxsylv.data import Compressed, LagProfile, Layout, Record, Records, as_records, compress, leave_out
 from jaxsylv.linalg import Matrix
-from jaxsylv.screening import Fault, Screening, carry_faults, check_feedthrough, mark_faults
+from jaxsylv.screening import Fault, Screening, carry_faults, check_feedthrough, mark_faults, screen_states
 
 from .._exosystem import Exosystem, check_exosystem
 from .._forwarding import Settings, check_settings
@@ -24,7 +24,7 @@ from .._results import (
     warn_if_uncertified,
 )
 from ..robustness._noise_bound import NoiseBound
-from ._closed_loop_logs import screen_errors, screen_states
+from ._closed_loop_logs import screen_errors
 from ._error_state import LagSearch, check_lag, profile_errors, search_lag, state_columns, thin_lags
 from ._internal_model import choose_urgency, design_regulator
 

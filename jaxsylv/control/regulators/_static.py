@@ -20,7 +20,7 @@ from jaxsylv.core import (
 from jaxsylv.data import Compressed, Layout, Record, Records, as_records, as_signal, compress, regress, with_ridge
 from jaxsylv.linalg import Matrix, column_norms, factorise, power_of_two, solve, solve_upper, sylvester_operator
 from jaxsylv.lmi import optimal_gain
-from jaxsylv.screening import Screening, check_feedthrough
+from jaxsylv.screening import Screening, check_feedthrough, screen_states
 from jaxsylv.systems import Matrices, channel_names, unchecked_system
 
 from .._forwarding import Block, Settings, check_settings, conclude
@@ -35,7 +35,6 @@ from .._results import (
     strip_signals,
     warn_if_uncertified,
 )
-from ._closed_loop_logs import screen_states
 from ._direct import check_square
 
 

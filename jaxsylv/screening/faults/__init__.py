@@ -1,0 +1,1 @@
+"""Samples that no fit should use."""

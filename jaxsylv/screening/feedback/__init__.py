@@ -1,0 +1,1 @@
+"""Whether a log was taken under feedback."""
