@@ -112,7 +112,7 @@ class PointSections(eqx.Module):
 def make_sections(
     structure: Structure, points: np.ndarray, directions: np.ndarray, pinned: np.ndarray, on_circle: bool, dtype: Any
 ) -> PointSections:
-    """PointSections for a point, a direction and a pinned flag per chain."""
+    """Sections for a point, a direction and a pinned flag per chain."""
     if np.any(points == 0):
         raise InputError("A point at z = 0 cannot be tuned. Move it.")
     if on_circle and np.any(np.abs(np.abs(points[~pinned]) - 1) > 1e-6):
