@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxsylv.core import data_kernel, epsilon, namespace
 from jaxsylv.linalg import Matrix, column_norms, condense, factorise, power_of_two
+from jaxsylv.systems import free_response
 
 from ._layout import Layout, growth_floor
 from ._record import Record
@@ -69,10 +70,7 @@ def mode_basis(modes: np.ndarray, samples: int) -> np.ndarray:
     """An orthonormal basis, `(samples, modes)`, of all signals that the cyclic matrix `modes` generates."""
     if not len(modes):
         return np.zeros((samples, 0))
-    rows, power = np.eye(1, len(modes)), modes.T
-    while len(rows) < samples:
-        rows, power = np.vstack([rows, rows[: samples - len(rows)] @ power]), power @ power
-    basis = np.linalg.qr(rows)[0]
+    basis = np.linalg.qr(free_response(modes, np.eye(len(modes))[0], samples).T)[0]
     return np.pad(basis, ((0, 0), (0, len(modes) - basis.shape[1])))
 
 

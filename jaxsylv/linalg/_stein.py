@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxsylv.core import epsilon, held_fixed, is_traced, namespace, repeat_while
 
@@ -123,6 +123,26 @@ def measure_energy(A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> Float[AnyArray
         return energy
     smooth = ((C @ solve_stein(A.T, B @ B.T)) * C).sum(axis=1)
     return energy + (smooth - held_fixed(smooth))
+
+
+def resolve_on_circle(A: Matrix, rows: Matrix, nodes: Complex[Array, " nodes"]) -> Complex[Array, "nodes rows states"]:
+    """`rows (zI − A)⁻¹` for stable `A` and `|z| = 1`, as the series `Σ rows Aᵏ z⁻ᵏ⁻¹`; in JAX.
+
+    One product per doubling serves all nodes, which is far less to compile and to run than `resolvent`'s solve at each.
+    """
+    z, fixed = nodes[:, None, None], held_fixed(A)
+
+    def extend(state: tuple[Array, Array], power: Matrix) -> tuple[Array, Array]:
+        shift, total = state
+        return shift * shift, total + shift * (total @ power)
+
+    def add_up(A: Matrix, rows: Array) -> Array:
+        return _sum_by_doubling((A,), (z.conj(), rows * z.conj()), extend, epsilon(A) ** 2)[1][1]
+
+    wanted = jnp.broadcast_to(rows.astype(z.dtype), (len(z), *rows.shape))
+    return lax.custom_linear_solve(
+        lambda X: z * X - X @ A, wanted, lambda _, X: add_up(fixed, X), lambda _, X: add_up(fixed.T, X)
+    )
 
 
 def settle(A: Matrix, Q: Matrix) -> tuple[Bool[Array, ""], Matrix, Float[Array, ""]]:

@@ -149,6 +149,9 @@ def _sampled(sampler: Sampler, key: Array, trial: Array, shape: Any) -> Array:
     return values
 
 
+Source = TrialSource
+
+
 def make_source(records: tuple[Record, ...], noise: Noise, plant: StateSpace | None, fresh_inputs: Any) -> TrialSource:
     """Check a study's noise against its records, and make the sizes absolute."""
     if not isinstance(noise, Noise):

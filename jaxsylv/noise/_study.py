@@ -28,7 +28,7 @@ from jaxsylv.data import Layout, Record, Records, as_records, lagged_gram, regre
 from jaxsylv.linalg import power_of_two
 from jaxsylv.sylvester import (
     Regression,
-    Settings,
+    RegressionSettings,
     as_points,
     compute_moments,
     count_moments,
@@ -204,7 +204,7 @@ def _remembered_pilot(source: TrialSource, points: Any, lag: Any, estimator: str
     """`_pilot`, which repeated studies of one record would otherwise spend more time on than on their trials."""
     values = known(source)
     if values is None:
-        regression = pose_regression(source.records, Settings(lag, estimator))
+        regression = pose_regression(source.records, RegressionSettings(lag, estimator))
         return _Pilot(regression.layout, regression.offsets, regression.readout, bool(fast), None, ())
     exact = known(points) is not None
     # Unknown points have stand-ins, since whether the fast path agrees depends on the data far more than on them.
@@ -223,15 +223,15 @@ def _pilot(source: TrialSource, points: Any, exact: bool, lag: Any, estimator: s
     # The lag that one trial suggests is itself noisy, so the middle one of several is taken.
     trials = (_draw(source, _PILOT_KEY, np.asarray(trial, np.uint32)) for trial in range(5 if lag is None else 1))
     regressions = sorted(
-        (pose_regression(noisy, Settings(lag, estimator, screen=False, inside=inside)) for noisy in trials),
+        (pose_regression(noisy, RegressionSettings(lag, estimator, screen=False, inside=inside)) for noisy in trials),
         key=lambda each: each.layout.lag,
     )
     regression = regressions[len(regressions) // 2]
     nominal, clean = None, None
     if exact:
-        clean = pose_regression(source.records, Settings(screen=False, inside=inside))
+        clean = pose_regression(source.records, RegressionSettings(screen=False, inside=inside))
         if clean.profile is not None and not clean.profile.clean:
-            clean = pose_regression(source.records, Settings(regression.lag, screen=False))
+            clean = pose_regression(source.records, RegressionSettings(regression.lag, screen=False))
         found = evaluate(*clean.fit(), points, clean.readout, count_moments(points), "least_squares")
         # Noise on the logged input would pass for excitation, and hide that no trial can have an answer.
         if int(found.status) in (Status.NOT_EXCITED, Status.ON_A_POLE) and not source.fresh_inputs:

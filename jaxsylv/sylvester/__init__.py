@@ -3,15 +3,18 @@
 from ._moments import Moments, evaluate, explain, lies_inside, moments
 from ._points import as_points, count_moments, format_point, points_from_frequencies
 from ._predictor import Predictor, fit_predictor, polynomials
-from ._quick import fit_predictor_quickly
-from ._regression import Regression, Settings, pose_regression
+from ._regression import Regression, RegressionSettings, pose_regression
 from ._solve import SylvesterSolution, identify_driver, solve_sylvester
 from ._taylor import compute_equation_errors, compute_moments
+from ._traced_predictor import fit_traced_predictor
+
+Settings = RegressionSettings
 
 __all__ = [
     "Moments",
     "Predictor",
     "Regression",
+    "RegressionSettings",
     "Settings",
     "SylvesterSolution",
     "as_points",
@@ -21,7 +24,7 @@ __all__ = [
     "evaluate",
     "explain",
     "fit_predictor",
-    "fit_predictor_quickly",
+    "fit_traced_predictor",
     "format_point",
     "identify_driver",
     "lies_inside",

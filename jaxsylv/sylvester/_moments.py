@@ -28,7 +28,7 @@ from jaxsylv.data.snapshots import route_snapshots
 
 from ._points import as_points, count_moments, format_point, repeats
 from ._predictor import Predictor
-from ._regression import Regression, Settings, pose_regression
+from ._regression import Regression, RegressionSettings, pose_regression
 from ._snapshots import moments_of_snapshots
 from ._taylor import expand
 
@@ -101,7 +101,9 @@ def moments(
     if call := route_snapshots(moments, locals()):
         return moments_of_snapshots(call)
     points = as_points(points, as_records(record)[0].u.dtype)
-    regression = pose_regression(record, Settings(lag, estimator, C, offsets, feedthrough, screen, lies_inside(points)))
+    regression = pose_regression(
+        record, RegressionSettings(lag, estimator, C, offsets, feedthrough, screen, lies_inside(points))
+    )
     result = evaluate(*regression.fit(), points, regression.readout, count_moments(points), estimator)
     return deliver(
         replace(result, warnings=regression.warnings + _vagueness(result)), throw, lambda: explain(regression, result)

@@ -47,7 +47,7 @@ from ._predictor import ESTIMATORS, Predictor, fit_predictor, with_instruments
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class RegressionSettings:
     """How to regress. The first six are the arguments of `moments`.
 
     Attributes:
@@ -83,7 +83,7 @@ class Regression:
         screened: The user's records, with only their bad samples left out.
     """
 
-    settings: Settings
+    settings: RegressionSettings
     screened: tuple[Record, ...]
     records: tuple[Record, ...]
     layout: Layout
@@ -132,7 +132,7 @@ class Regression:
         return f"Lag {lag} leaves a residual of {residuals[lag]:.1e}, where lag {best} leaves {residuals[best]:.1e}."
 
 
-def pose_regression(record: Records, settings: Settings) -> Regression:
+def pose_regression(record: Records, settings: RegressionSettings) -> Regression:
     """Decide which signals to use. States are used when there are some, unless a lag is given for the outputs."""
     records = as_records(record)
     first, lag = records[0], settings.lag
@@ -156,7 +156,7 @@ def pose_regression(record: Records, settings: Settings) -> Regression:
         return _pose_lagged(screened, settings, screening, profile if unchanged else None)
 
 
-def _leave_out_missing(records: Sequence[Record], settings: Settings) -> Sequence[Record]:
+def _leave_out_missing(records: Sequence[Record], settings: RegressionSettings) -> Sequence[Record]:
     """The records without their missing readings, if enough whole stretches lie between those."""
     count = sum(int(missing.sum()) for missing in map(find_missing, records) if missing is not None)
     if not count:
@@ -172,7 +172,7 @@ def _leave_out_missing(records: Sequence[Record], settings: Settings) -> Sequenc
     return records
 
 
-def _pose_from_states(records: tuple[Record, ...], settings: Settings) -> Regression:
+def _pose_from_states(records: tuple[Record, ...], settings: RegressionSettings) -> Regression:
     first, C = records[0], settings.C
     if settings.lag is not None:
         raise InputError("A lag applies to recorded outputs, but this call works from the states. Leave it out.")
@@ -182,12 +182,12 @@ def _pose_from_states(records: tuple[Record, ...], settings: Settings) -> Regres
     return _finish(settings, records, records, layout, readout, settings.offsets, None, Screening(), [])
 
 
-def _profile(records: Sequence[Record], settings: Settings, feedthrough: bool) -> LagProfile:
+def _profile(records: Sequence[Record], settings: RegressionSettings, feedthrough: bool) -> LagProfile:
     return profile_lags(settings.prepare(records), settings.offsets is not False, feedthrough)
 
 
 def _pose_lagged(
-    screened: tuple[Record, ...], settings: Settings, screening: Screening, profile: LagProfile | None
+    screened: tuple[Record, ...], settings: RegressionSettings, screening: Screening, profile: LagProfile | None
 ) -> Regression:
     first, records, offsets = screened[0], settings.prepare(screened), settings.offsets is not False
     direct = not screening.feedback.controlled if settings.feedthrough is None else bool(settings.feedthrough)
@@ -229,7 +229,7 @@ def _pose_lagged(
 
 def _span_delay(
     records: Sequence[Record],
-    settings: Settings,
+    settings: RegressionSettings,
     onsets: tuple[int, ...],
     layout: Layout,
     lag: int,
@@ -251,7 +251,7 @@ def _span_delay(
 
 
 def _finish(
-    settings: Settings,
+    settings: RegressionSettings,
     screened: tuple[Record, ...],
     records: tuple[Record, ...],
     layout: Layout,

@@ -1,11 +1,12 @@
-"""Simulation on the host, by convolution, with the initial state and the offsets fitted."""
+"""Simulation on the host, with the initial state and the offsets fitted."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
 
-from ._algebra import observability, split
+from ._algebra import split
+from ._filtering import forced_response, free_response
 from ._statespace import Matrices
 
 Signals = tuple[np.ndarray, np.ndarray]
@@ -19,12 +20,10 @@ def measure_spread(signals: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _respond(system: Matrices, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The response from rest, and the free responses."""
-    free = observability(system.A, system.C, len(u))
-    impulse = np.concatenate([system.D[None], free[:-1] @ system.B])
-    size = 2 ** int(np.ceil(np.log2(2 * len(u))))
-    spectrum = np.einsum("foi,fi->fo", np.fft.rfft(impulse, size, axis=0), np.fft.rfft(u, size, axis=0))
-    return np.fft.irfft(spectrum, size, axis=0)[: len(u)], free
+    """The response from rest, and the free responses `(time, outputs, states)`."""
+    A, B, C, D = system
+    through_states = forced_response(A, B, C, u.T[None])[0].T if len(A) else 0
+    return through_states + u @ D.T, free_response(A.T, C, len(u)).transpose(2, 0, 1)
 
 
 def best_simulation(system: Matrices, u: np.ndarray, y: np.ndarray, good: np.ndarray | None = None) -> np.ndarray:

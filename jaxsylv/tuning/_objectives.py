@@ -9,18 +9,15 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxsylv.core import InputError, as_real, epsilon, name_units, replace
-from jaxsylv.linalg import Matrix
+from jaxsylv.linalg import resolve_on_circle
 from jaxsylv.systems import Matrices, StateSpace
 
 from ._simulation import SimulationError
 
 WHOLE_BAND = (0.0, np.pi)
-# Enough for the slowest pole that `is_stable` accepts.
-_MOST_FACTORS = 32
 
 
 class ResponseError(eqx.Module):
@@ -31,7 +28,7 @@ class ResponseError(eqx.Module):
     target: Complex[Array, "nodes outputs inputs"]
 
     def __call__(self, model: Matrices) -> Float[Array, ""]:
-        error = _resolve_on_circle(model.A, model.C, self.nodes) @ model.B + model.D - self.target
+        error = resolve_on_circle(model.A, model.C, self.nodes) @ model.B + model.D - self.target
 
         def energy(response: Array) -> Array:
             return jnp.sum(self.weights[:, None, None] * (response.real**2 + response.imag**2))
@@ -54,30 +51,6 @@ class UserObjective(eqx.Module):
 
 
 Objective = ResponseError | SimulationError | UserObjective
-
-
-def _resolve_on_circle(A: Matrix, rows: Matrix, nodes: Array) -> Complex[Array, "nodes rows states"]:
-    """`rows (zI − A)⁻¹` for stable `A` and `|z| = 1`, as `z⁻¹ rows (I + A/z) (I + (A/z)²) (I + (A/z)⁴) …`.
-
-    One product per factor serves all nodes, which is far less to compile and to run than a solve at each.
-    """
-    z = nodes[:, None, None]
-
-    def multiply_out(A: Matrix, rows: Array) -> Array:
-        def unfinished(state: tuple[Any, ...]) -> Array:
-            count, power, _, _ = state
-            return (count < _MOST_FACTORS) & (jnp.sum(power**2) > epsilon(A) ** 2)
-
-        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, power, shift, total = state
-            return count + 1, power @ power, shift * shift, total + shift * (total @ power)
-
-        return lax.while_loop(unfinished, step, (0, A, z.conj(), rows * z.conj()))[-1]
-
-    fixed, wanted = lax.stop_gradient(A), jnp.broadcast_to(rows.astype(z.dtype), (len(z), *rows.shape))
-    return lax.custom_linear_solve(
-        lambda X: z * X - X @ A, wanted, lambda _, X: multiply_out(fixed, X), lambda _, X: multiply_out(fixed.T, X)
-    )
 
 
 def as_band(band: Any, dt: float) -> tuple[float, float]:

@@ -17,7 +17,7 @@ import scipy.linalg
 from jaxtyping import Array, Float, Int
 
 from jaxsylv.core import call_host, epsilon
-from jaxsylv.systems import Matrices, Signals, forced_response, observability
+from jaxsylv.systems import Matrices, Signals, forced_response, free_response
 
 _lent: dict[int, list[Signals]] = {}
 _tickets = itertools.count()
@@ -54,7 +54,7 @@ def measure_simulation_error(model: Matrices, u: np.ndarray, y: np.ndarray) -> t
     samples, outputs = y.shape
     unexplained = y - _find_states(A, B, u) @ C.T - u @ D.T
     constants = np.broadcast_to(np.eye(outputs), (samples, outputs, outputs))
-    basis = np.dstack([observability(A, C, samples), constants]).reshape(y.size, -1)
+    basis = np.dstack([free_response(A.T, C, samples).transpose(2, 0, 1), constants]).reshape(y.size, -1)
     start = scipy.linalg.lstsq(basis, unexplained.ravel(), cond=1e-12, lapack_driver="gelsy", check_finite=False)[0]
     error = unexplained - (basis @ start).reshape(y.shape)
 

@@ -23,7 +23,7 @@ from jaxsylv.core import (
 from jaxsylv.data import as_records, is_response
 from jaxsylv.data.snapshots import route_snapshots
 from jaxsylv.reduction import DataResponse, as_array, coverage_warnings, fit_response, group_points
-from jaxsylv.sylvester import Moments, Settings, as_points, explain, lies_inside, pose_regression
+from jaxsylv.sylvester import Moments, RegressionSettings, as_points, explain, lies_inside, pose_regression
 from jaxsylv.systems import StateSpace
 
 from ._descent import BAD_START, REASONS, Rules
@@ -147,7 +147,7 @@ def tune(
     with one_thread():
         data = fit_response(
             pose_regression(
-                record, Settings(lag, C=C, feedthrough=feedthrough, screen=screen, inside=lies_inside(points))
+                record, RegressionSettings(lag, C=C, feedthrough=feedthrough, screen=screen, inside=lies_inside(points))
             )
         )
         found = data.moments(np.unique(points))

@@ -9,7 +9,7 @@ import scipy.signal
 import jaxsylv as js
 from jaxsylv.data import Layout, leave_out
 from jaxsylv.reduction.points._traced import _fails_schur_test
-from jaxsylv.sylvester import fit_predictor, fit_predictor_quickly
+from jaxsylv.sylvester import fit_predictor, fit_traced_predictor
 from truth import exports_for_cuda, h2_error, record_of, relative, true_moments
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsylv.JaxsylvWarning")
@@ -86,7 +86,7 @@ def test_the_gram_matrix_leaves_out_bad_samples(feedthrough, offsets, rng):
     layout, bad = Layout(2, 2, lag=3, feedthrough=feedthrough), np.zeros((150, 4), bool)
     bad[[1, 70, 71, 149], [0, 2, 3, 3]] = True
     wanted = fit_predictor(leave_out(records, [bad, None]), layout, offsets)
-    found = jax.jit(lambda each: fit_predictor_quickly(leave_out(each, [bad, None]), layout, offsets))(records)
+    found = jax.jit(lambda each: fit_traced_predictor(leave_out(each, [bad, None]), layout, offsets))(records)
     scales = [each.data.scale[layout.columns[0]] for each in (found, wanted)]
     theta, other = (p.theta * s[-2:] / s[:-2, None] for p, s in zip((found, wanted), scales, strict=True))
     assert relative(theta, other) < 1e-10 and found.data.spare == wanted.data.spare

@@ -5,9 +5,9 @@ import scipy.linalg
 import scipy.signal
 
 import jaxsylv as js
+from jaxsylv.linalg import resolve_on_circle
 from jaxsylv.systems import Matrices
 from jaxsylv.tuning._interpolants import _solve_triangular_sylvester, triangularise
-from jaxsylv.tuning._objectives import _resolve_on_circle
 from jaxsylv.tuning._simulation import measure_simulation_error
 
 MODEL = Matrices.of(js.plants.random(5, 2, 3, seed=1))
@@ -30,7 +30,7 @@ def test_the_product_form_of_the_resolvent_matches_a_solve_however_slow_the_pole
     A = MODEL.A * radius / MODEL.radius
     nodes = np.exp(1j * np.r_[np.angle(np.linalg.eigvals(MODEL.A)), 0, 1, np.pi])
     wanted = MODEL.C @ np.linalg.inv(nodes[:, None, None] * np.eye(5) - A)
-    np.testing.assert_allclose(jax.jit(_resolve_on_circle)(A, MODEL.C, nodes), wanted, rtol=1e-7)
+    np.testing.assert_allclose(jax.jit(resolve_on_circle)(A, MODEL.C, nodes), wanted, rtol=1e-7)
 
 
 def test_the_padded_sylvester_equation_and_its_gradient_match_scipy(rng):

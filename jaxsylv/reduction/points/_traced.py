@@ -17,7 +17,7 @@ from jaxsylv.sylvester import (
     compute_equation_errors,
     compute_moments,
     evaluate,
-    fit_predictor_quickly,
+    fit_traced_predictor,
 )
 
 from .._response import DataResponse
@@ -31,7 +31,7 @@ _BEYOND = 1.002
 
 def fit_traced_response(regression: Regression, circle: Circle | None = None) -> DataResponse:
     """The predictor. Given an earlier result's `circle`, its lag is checked again only if the plant seems another."""
-    predictor = fit_predictor_quickly(regression.records, regression.layout, regression.offsets)
+    predictor = fit_traced_predictor(regression.records, regression.layout, regression.offsets)
     data = DataResponse(regression, predictor, np.int32(Status.OK), None, None)
     if regression.layout.states:
         return data

@@ -20,7 +20,7 @@ from ._predictor import Predictor, fit_predictor
 _ROUNDING_SHARE = 1e-3
 
 
-def fit_predictor_quickly(records: tuple[Record, ...], layout: Layout, offsets: bool) -> Predictor:
+def fit_traced_predictor(records: tuple[Record, ...], layout: Layout, offsets: bool) -> Predictor:
     """`fit_predictor` of traced records, to a small share of its standard errors."""
     usable = [layout.usable(each) for each in records]
     if layout.older or is_traced(usable):
