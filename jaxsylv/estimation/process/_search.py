@@ -12,7 +12,7 @@ from .._likelihood import NUISANCE, Disturbance, charge_parameter, choose_distur
 from ._criterion import Evaluation, OutputProblem, Point, Structure, evaluate, move
 from ._neighbours import Path, add_lag, drop_lag, list_neighbours, without_dead_time
 from ._path import MOST_LAGS, MOST_ZEROS, settles_within
-from ._starts import scan_starts
+from ._starts import Start, scan_starts, share_out
 
 _FIRST_STEPS, _STEPS, _ROUNDS, _PATIENCE = 3, 18, 8, 20
 # In units of χ²: close enough to the optimum to compare forms.
@@ -195,8 +195,8 @@ class Search:
         A free start or a drift can stand in for what an early form lacks, and lead the climb astray. So if one wins,
         the models without either get a climb of their own.
         """
-        for source in self.inputs:
-            self._scan(source)
+        for disturbance in self._guess_disturbances():
+            self._start(disturbance)
         self.climb(advance)
         if self.fits and (self.best.structure.drift or not self.best.structure.at_rest):
             other = Search(self.problem, dataclasses.replace(self.limits, at_rest=True, drifts=(0,)))
@@ -215,7 +215,7 @@ class Search:
             for source in (None, *self.inputs):
                 self._vary(source)
             for source in self.inputs if self.best.score > before - 1 else ():
-                self._scan(source)
+                self._restart(source)
             advance()
             if before - self.best.score < max(1, (self.best.score - to_beat) / _ROUNDS):
                 return
@@ -243,22 +243,30 @@ class Search:
         others += [now.but(drift=degree) for degree in self.limits.drifts]
         yield from ((each, fit.paths) for each in others if each != now)
 
-    def _scan(self, source: int) -> None:
-        """Start this input's path afresh, on what the other paths leave."""
-        fit = self.best if self.fits else None
-        structure, paths = (fit.structure, fit.paths) if fit else (self.problem.structure, {})
-        targets = _leave_for(fit, source) if fit else [each.y for each in self.problem.series]
-        problem = dataclasses.replace(self.problem, structure=structure)
-        known = None if self.limits.dead_times is None else self.limits.dead_times[source]
-        for disturbance in [fit.point.disturbance] if source in paths and fit else self._guess_disturbances(targets):
-            starts = scan_starts(problem, source, targets, disturbance, known)
-            simplest = next(each for each in starts if each.form.order == 1)
-            for start in starts[:2] if source in paths or simplest in starts[:2] else (starts[0], simplest):
-                self.attempt(structure, paths | {source: start[:2]}, disturbance)
+    def _start(self, disturbance: Disturbance) -> None:
+        """Start all the paths at once: from the shapes that fit best, and from single lags."""
+        shares = share_out(self.problem, disturbance)
+        scans = [self._scan(self.problem, source, targets, disturbance) for source, targets in enumerate(shares)]
+        best, simplest = [each[0] for each in scans], [min(each, key=lambda one: one.form.order) for each in scans]
+        is_same = all(one is other for one, other in zip(best, simplest, strict=True))
+        for starts in (best, [each[1] for each in scans] if is_same else simplest):
+            self.attempt(self.problem.structure, {source: each[:2] for source, each in enumerate(starts)}, disturbance)
 
-    def _guess_disturbances(self, targets: Sequence[np.ndarray]) -> list[Disturbance]:
+    def _restart(self, source: int) -> None:
+        """Start this input's path afresh, on what the other paths leave."""
+        fit = self.best
+        for start in self._scan(fit.problem, source, _leave_for(fit, source), fit.point.disturbance)[:2]:
+            self.attempt(fit.structure, fit.paths | {source: start[:2]}, fit.point.disturbance)
+
+    def _scan(
+        self, problem: OutputProblem, source: int, targets: Sequence[np.ndarray], disturbance: Disturbance
+    ) -> list[Start]:
+        known = None if self.limits.dead_times is None else self.limits.dead_times[source]
+        return scan_starts(problem, source, targets, disturbance, known)
+
+    def _guess_disturbances(self) -> list[Disturbance]:
         """White noise; and, since under feedback or drift that would mislead, a slow load beside it."""
-        return [Disturbance.white()] + [Disturbance(np.array([0.98]), np.array([0.5]))] * (len(targets[0]) >= 30)
+        return [Disturbance.white()] + [Disturbance(np.array([0.98]), np.array([0.5]))] * (self.problem.longest >= 30)
 
     def list_rivals(self) -> list[tuple[OutputFit, float]]:
         """The other fits that score nearly as well as the best, each with its weight.

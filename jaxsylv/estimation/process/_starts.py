@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from jaxsylv.linalg import damp
 from jaxsylv.systems._filtering import fade, shift
 
 from .._likelihood import Disturbance
-from ._criterion import OutputProblem
+from ._criterion import OutputProblem, close_up
 from ._path import Dynamics, Form
 
-_DAMPING = 0.15
+_DAMPING, _RIDGE = 0.15, 1e-5
 
 
 class Start(NamedTuple):
@@ -26,18 +27,48 @@ class Start(NamedTuple):
     left: float
 
 
+def _lag(signals: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Each signal through a first-order lag of its own."""
+    poles = np.exp(-rates)
+    return np.vstack([(1 - pole) * fade(each[None], pole) for each, pole in zip(signals, poles, strict=True)])
+
+
+def _list_times(longest: int) -> np.ndarray:
+    """Time scales from under a block to the whole record, each about twice the last."""
+    return np.geomspace(0.7, longest, int(1.5 * np.log(longest)) + 1)
+
+
+def share_out(problem: OutputProblem, disturbance: Disturbance) -> list[list[np.ndarray]]:
+    """For each input, each experiment's output less the other inputs' parts of it.
+
+    Inputs that were moved alike, one after the other, can each pass for another with a long dead time. So the parts
+    come from one regression on all the inputs, each through a lag of every time scale.
+    """
+    inputs, times = len(problem.structure.forms), _list_times(problem.longest)
+    if inputs == 1:
+        return [[each.y for each in problem.series]]
+    banks = [
+        np.stack([_lag(np.tile(shift(u, 1), (len(times), 1)), 1 / times) for u in each.u]) for each in problem.series
+    ]
+    gram = 0.0
+    for series, bank in zip(problem.series, banks, strict=True):
+        signals = np.vstack([np.ones_like(series.y), *bank, series.y])
+        white = disturbance.whiten(close_up(signals, problem.counted(series)))
+        centred = white[1:] - np.outer(white[1:] @ white[0], white[0]) / (white[0] @ white[0] + 1e-300)
+        gram = gram + centred @ centred.T
+    weights = np.linalg.solve(damp(gram[:-1, :-1], _RIDGE), gram[:-1, -1]).reshape(inputs, 1, -1)
+    parts = [(weights @ bank)[:, 0] for bank in banks]
+    left = [series.y - each.sum(axis=0) for series, each in zip(problem.series, parts, strict=True)]
+    return [[rest + each[source] for rest, each in zip(left, parts, strict=True)] for source in range(inputs)]
+
+
 def _list_shapes(u: np.ndarray, times: np.ndarray) -> Iterator[tuple[Form, list[np.ndarray], np.ndarray]]:
     """Each form, with its denominator and its responses `(times, columns, time)` at each time scale."""
-
-    def lag(signals: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        poles = np.exp(-rates)
-        return np.vstack([(1 - pole) * fade(each[None], pole) for each, pole in zip(signals, poles, strict=True)])
-
-    once = lag(np.broadcast_to(shift(u, 1), (len(times), len(u))), 1 / times)
-    twice = lag(once, 1 / times)
-    thrice = lag(twice, 1 / times)
+    once = _lag(np.broadcast_to(shift(u, 1), (len(times), len(u))), 1 / times)
+    twice = _lag(once, 1 / times)
+    thrice = _lag(twice, 1 / times)
     pair = (_DAMPING + 1j * np.sqrt(1 - _DAMPING**2)) / times
-    ringing = lag(np.broadcast_to(shift(u, 1), once.shape).astype(complex), pair)
+    ringing = _lag(np.broadcast_to(shift(u, 1), once.shape).astype(complex), pair)
     yield Form(1), [np.array([1, each]) for each in times], once[:, None]
     yield Form(1, 0, True), [np.array([1, each]) for each in times], np.cumsum(once, axis=1)[:, None]
     cubic = [np.array([1, 3 * each, 3 * each**2, each**3]) for each in times]
@@ -90,7 +121,7 @@ def scan_starts(
         dead_time: If it is known.
     """
     longest, known = problem.longest, round(dead_time or 0)
-    times = np.geomspace(0.7, longest, int(1.5 * np.log(longest)) + 1)
+    times = _list_times(longest)
     most = known if dead_time is not None else int(0.8 * longest)
     sums: dict[Form, list[np.ndarray]] = {}
     denominators, whole = {}, 1e-300
