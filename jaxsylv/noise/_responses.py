@@ -9,10 +9,10 @@ from jaxsylv.core import InputError, as_real, is_traced, replace
 from jaxsylv.data import as_response
 
 from . import _random
-from ._model import Noise, Source
+from ._model import Noise, TrialSource
 
 
-class ResponseSource(Source):
+class ResponseSource(TrialSource):
     """Complex noise on each sample. Its root-mean-square size is the noise's `y`, or that share of the sample's."""
 
     @property
@@ -29,7 +29,7 @@ class ResponseSource(Source):
         return (replace(data, response=data.response * (1 + noise) if self.noise.relative else data.response + noise),)
 
 
-def make_response_source(data: Any, noise: Noise, plant: Any, fresh_inputs: Any) -> Source:
+def make_response_source(data: Any, noise: Noise, plant: Any, fresh_inputs: Any) -> TrialSource:
     """Check a study's noise against a frequency response."""
     data = as_response(data)
     if not isinstance(noise, Noise):

@@ -183,7 +183,7 @@ def draw_imaginary_axis(ax: Any) -> None:
 def nyquist(design: Any, *, ax: Any = None) -> Any:
     """The loop of a regulator from a frequency response around −1: on the model, and at the measured points.
 
-    The circle's radius is 1 over the peak sensitivity on the points. For several loops, it shows the loop's eigenvalues.
+    The circle's radius is 1 over the peak sensitivity on the points. Several loops show their eigenvalues.
     """
     if not hasattr(design, "sweep_loop"):
         raise InputError("nyquist takes a design of regulate from a frequency response. For others, see sensitivity.")
