@@ -14,6 +14,8 @@ from ._snapshots import MAX_RANK
 RELATIVE_CUT = 1e-9
 # How far a singular value must exceed the largest that noise alone would give.
 _MARGIN = 1.3
+# The largest share of the snapshots that a flat spectrum alone marks as noise.
+_MOST_NOISE = 0.5
 # Directions beyond the rank that are taken along, since the sketch only nearly has the snapshots' own.
 OVERSAMPLING = 8
 # Noise from this share of the largest singular value is worth a further pass, for up to so many snapshots.
@@ -112,4 +114,8 @@ def _measure_noise(values: np.ndarray, rest: float, shape: tuple[int, int]) -> f
     energy = rest + np.cumsum(values[::-1] ** 2)[::-1][after]
     deviations = np.sqrt(energy / (rows * columns))
     standing = np.flatnonzero(values[:judged] > _MARGIN * _noise_edge(deviations, rows, columns))
-    return 0.0 if not len(standing) or standing[-1] == judged - 1 else float(deviations[standing[-1]])
+    if not len(standing) or standing[-1] == judged - 1:
+        return 0.0
+    # A travelling wave has a flat spectrum too. If so much is flat, what the dynamics predict has to decide.
+    is_most = energy[standing[-1]] > _MOST_NOISE**2 * (energy[0] + values[0] ** 2)
+    return 0.0 if is_most else float(deviations[standing[-1]])

@@ -15,7 +15,8 @@ from .._regress import regress
 CONSTANT, NO_MODES = np.ones((1, 1)), np.zeros((0, 0))
 # Coordinates count as noise once so many in a row leave over this share of themselves unpredicted.
 _IN_A_ROW, _UNPREDICTED = 4, 0.8
-_AHEAD = 8
+# The equations that are kept spare for that test, and the share of the first coordinate that is plausible as noise.
+_SPARE, _FAINT = 20, 0.03
 
 
 class Run(NamedTuple):
@@ -99,20 +100,27 @@ def count_explainable(runs: Sequence[Run], offsets: bool = False) -> int:
 def count_predictable(runs: Sequence[Run]) -> int:
     """How many leading coordinates come before noise, which neither the last snapshot nor the input predicts.
 
-    Noise that sits on a few states, as rounding does on a narrow plume, has no flat spectrum to be known by. Each
-    coordinate is regressed on those up to a few after it, so that one factorisation serves all.
+    Noise that sits on a few states, as rounding does on a narrow plume, has no flat spectrum to be known by.
     """
     rank, known = runs[0].z.shape[1], 1 + runs[0].u.shape[1]
-    rows = [weights[1:, None] * np.c_[np.ones(len(z) - 1), u[: len(z) - 1], z[:-1], z[1:]] for u, z, _, weights in runs]
+    rows = [
+        weights[1:, None] * np.c_[np.ones(len(z) - 1), u[: len(z) - 1], z[:-1], z[1:]]
+        for u, z, _, weights in runs
+        if len(z) > 1
+    ]
     transitions, following = sum(map(len, rows)), host_triangle(np.vstack(rows))[:, known + rank :]
-    noise = []
-    for index in range(min(rank, transitions - known - _AHEAD - 10)):
-        used = known + min(index + _AHEAD, rank)
-        residual, spread = (np.sum(following[start:, index] ** 2) / (transitions - start) for start in (used, 1))
-        noise.append(residual > _UNPREDICTED**2 * spread)
-        if len(noise) >= _IN_A_ROW and all(noise[-_IN_A_ROW:]):
-            return len(noise) - _IN_A_ROW
-    return rank
+    predictors = min(rank, transitions - known - _SPARE)
+    if predictors <= _IN_A_ROW:
+        return rank
+    residual, spread = (
+        np.sum(following[start:] ** 2, axis=0) / (transitions - start) for start in (known + predictors, 1)
+    )
+    is_noise = residual > _UNPREDICTED**2 * spread
+    if predictors < rank:  # The coordinates that a short run has no room for may be what drives those before them.
+        is_noise[predictors - _IN_A_ROW :] = False
+        is_noise &= spread < _FAINT**2 * spread.max()
+    starts = np.flatnonzero(np.lib.stride_tricks.sliding_window_view(is_noise, _IN_A_ROW).all(axis=1))
+    return int(starts[0]) if len(starts) else rank
 
 
 def measure_novelty(runs: Sequence[Run], level: float) -> float:

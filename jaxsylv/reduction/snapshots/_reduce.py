@@ -16,7 +16,7 @@ from jaxsylv.systems import Matrices, StateSpace, channel_names, h2_distance, un
 from .._balanced import BalancedResponse, comparable
 from .._clean import _optimal_model, _propose_order
 from .._report import compare_with_data
-from .._response import coverage_warnings, fit_response
+from .._response import fit_response
 from ..points._fixed_point import best_interpolant, interpolant
 from ._held_out import HeldOut, judge_held_out
 from ._plant import Plant, Reduced, identify_plant, with_orthonormal_basis
@@ -40,6 +40,8 @@ _FOR_RECORDS = (
 _STEPS, _STEPS_OF_TWIN = 4, 1
 # A Hankel value this far under the first that the model drops does not move the points.
 _NEGLIGIBLE = 1e-2
+# The successive inputs whose mixes are judged for excitation.
+_WINDOW = 8
 _UNDECIDED = (
     "The run grows, but is too short to tell whether the simulation is unstable. The model is stable; pass "
     "stable=False to allow an unstable one."
@@ -96,10 +98,8 @@ def _reduce_by_order(call: SnapshotCall, data: Compression, order: int | None) -
     if len(model.A) < (order or 0):
         warnings.append(f"The data holds only {len(model.A)} states, so the model has that order instead of {order}.")
     arrays = compare_with_data(reference, model) | {"order_errors": order_errors}
-    result = _report(call, data, _lifted(plant, model), judge_held_out(data, make_twin), arrays, warnings)
-    if data.input_names and _is_narrow_band(data) and result.response is not None:
-        return replace(result, warnings=(*result.warnings, *coverage_warnings(result.response, data.dt)))
-    return result
+    warnings += _warn_of_narrow_band(data)
+    return _report(call, data, _lifted(plant, model), judge_held_out(data, make_twin), arrays, warnings)
 
 
 def _interpolate(reference: BalancedResponse, order: int, steps: int) -> Matrices:
@@ -122,13 +122,28 @@ def _lifted(plant: Plant, model: Matrices) -> Reduced:
     return Reduced(model, plant.find_lift(model) if plant.outputs else model.C)
 
 
-def _is_narrow_band(data: Compression) -> bool:
-    """Whether some mix of eight successive inputs is nearly silent. Only then can frequencies be left open."""
-    windows = [np.lib.stride_tricks.sliding_window_view(run.u, 8, axis=0) for run in data.runs if len(run.u) > 16]
-    if not windows:
-        return False
-    lagged = np.vstack([each.reshape(len(each), -1) for each in windows])
-    return bool(np.linalg.cond(lagged / (np.linalg.norm(lagged, axis=0) + 1e-300)) > 100)
+def _warn_of_narrow_band(data: Compression) -> list[str]:
+    """A warning if some mix of successive inputs is too faint to show above what the compression left out.
+
+    Held-out snapshots cannot reveal that, since they are driven by the same kind of input.
+    """
+    windows = []
+    for u, z, _, _ in data.runs:
+        at_rest = bool(np.linalg.norm(z[0]) <= 3 * data.noise)
+        padded = np.pad(u, ((_WINDOW * at_rest, 0), (0, 0)))
+        if len(padded) >= _WINDOW:
+            lagged = np.lib.stride_tricks.sliding_window_view(padded, _WINDOW, axis=0)
+            windows.append(lagged.reshape(len(lagged), _WINDOW * u.shape[1]))
+    if not data.input_names or sum(map(len, windows)) < 2 * _WINDOW * len(data.input_names):
+        return []
+    lagged = np.vstack(windows)
+    faintest = 1 / np.linalg.cond(lagged / (np.linalg.norm(lagged, axis=0) + 1e-300))
+    if faintest > min(10 * data.lost, 0.03):
+        return []
+    return [
+        "The input has too few frequencies for snapshots this noisy, so the model holds for inputs like it and is a "
+        "guess for others. Excite the run with noise or a PRBS."
+    ]
 
 
 def mix_coordinates(data: Compression) -> np.ndarray | None:
@@ -195,14 +210,15 @@ def _report(
         arrays |= {"held_out_error": held_out.outputs, "field_error": held_out.field}
         arrays["fit"] = 100 * (1 - held_out.each_output) if data.output_names else None
         fits = 100 * (1 - (held_out.each_output if data.output_names else np.array([held_out.field])))
-        warnings = (*warnings, *warn_of_fit(None if data.is_too_short() else fits, data.output_names or ["the field"]))
+        if not data.is_too_short() and model.radius < 1:  # Otherwise another warning names the cause.
+            warnings = (*warnings, *warn_of_fit(fits, data.output_names or ["the field"]))
     return SnapshotReduction(
         Status.OK,
         model=name_model(data, model),
         models_field=not data.output_names,
         rank=data.rank,
         **{name: data.cast(value) for name, value in arrays.items() if value is not None},
-        measure_response=functools.cache(functools.partial(measure_response, data.without_store(), lift)),
+        measure_response=functools.partial(measure_response, data.without_store(), lift),
         field=data.basis(lift),
         again=call.again() if call.options["points"] is not None else call.again(order=len(model.A)),
         notes=data.notes,

@@ -58,6 +58,11 @@ class SnapshotReduction(HasBasis, Repeatable, Result):
         return self.model.order
 
     @property
+    def delay(self) -> tuple[int, ...]:
+        """Per input, no samples: the model has no delay line."""
+        return (0,) * len(self.model.input_names)
+
+    @property
     def response(self) -> Moments | None:
         """The snapshots' frequency response, with standard errors, computed when read. Free decays have none."""
         return self.measure_response()
