@@ -26,7 +26,9 @@ Text = str | None
 Hertz = Annotated[bool, Option("--hz", help="Frequencies are in Hz, not rad/s.")]
 Lag = Annotated[int | None, Option(help="Past samples that stand in for the state. Chosen from the data by default.")]
 Decay = Annotated[float | None, Option(help="The largest pole radius allowed, up to 1.")]
-Delay = Annotated[Text, Option(help="Dead time: auto, or samples, one number or one per input.")]
+Delay = Annotated[
+    Text, Option(help="Dead time: auto, or samples, one number or one per input. For a continuous response, seconds.")
+]
 Feedthrough = Annotated[
     bool | None,
     Option("--feedthrough/--no-feedthrough", help="Whether inputs act within the sample. The data decides by default."),
@@ -58,6 +60,15 @@ Valid = Annotated[
 Steady = Annotated[Text, Option(help="For snapshots, the data set of a steady state to subtract.")]
 Weights = Annotated[Text, Option(help="For snapshots, the data set of cell volumes, or other weights on the states.")]
 Rank = Annotated[int | None, Option(help="For snapshots, how many directions to keep. All above the noise by default.")]
+Unit = Annotated[Text, Option(help="For a frequency response whose header does not say: Hz, kHz, MHz, GHz or rad/s.")]
+Form = Annotated[
+    Text,
+    Option(
+        help="For a frequency response whose header does not say: real_imaginary, db_degrees, db_radians, "
+        "magnitude_degrees or magnitude_radians."
+    ),
+]
+Band = Annotated[Text, Option(help="LOW,HIGH: for a frequency response, the frequencies to use, in rad/s.")]
 
 
 def _shared(
@@ -66,7 +77,7 @@ def _shared(
         Argument(
             metavar="FILE...",
             help="Logs: text, .xlsx, .mat, .npz, .npy, .tdms or Parquet. Snapshots: HDF5, Zarr or .npz. Each is an "
-            "experiment.",
+            "experiment. Or one frequency response: Touchstone, or an analyser's table.",
         ),
     ],
     inputs: Annotated[Text, Option(help="Input columns: names or numbers from 1, comma-separated.")] = None,
@@ -104,9 +115,9 @@ def _command(module: str) -> Callable[[Callable[..., None]], None]:
             from ._session import Session
 
             with Session(**{each.name: options.pop(each.name) for each in shared}) as session:
-                if not _run_on_snapshots(declaration.__name__, session, options):
-                    body = getattr(importlib.import_module(f".{module}", __package__), declaration.__name__)
-                    body(session, **options)
+                name = declaration.__name__
+                if not (_run_on_response(name, session, options) or _run_on_snapshots(name, session, options)):
+                    getattr(importlib.import_module(f".{module}", __package__), name)(session, **options)
 
         parameters = [*shared[:4], *own, *shared[4:]]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -114,6 +125,14 @@ def _command(module: str) -> Callable[[Callable[..., None]], None]:
         app.command(declaration.__name__.removesuffix("_log"), help=declaration.__doc__)(run)
 
     return register
+
+
+def _run_on_response(command: str, session: Any, options: dict[str, Any]) -> bool:
+    """Run a command if its file holds a frequency response, and say whether it does."""
+    from ._responses import run_on_response
+
+    names = "unit", "form", "relative", "unstable", "sampled", *["band"] * (command != "tune")
+    return run_on_response(command, session, {name: options.pop(name, None) for name in names}, options)
 
 
 def _run_on_snapshots(command: str, session: Any, options: dict[str, Any]) -> bool:
@@ -144,7 +163,7 @@ def _root(
 
 
 @_command("_inspect")
-def inspect_log() -> None:
+def inspect_log(unit: Unit = None, form: Form = None) -> None:
     """Show what a log holds: gaps, bad samples, feedback and dead time; and suggest an order."""
 
 
@@ -172,6 +191,13 @@ def reduce(
     steady: Steady = None,
     weights: Weights = None,
     rank: Rank = None,
+    unit: Unit = None,
+    form: Form = None,
+    band: Band = None,
+    relative: Annotated[
+        bool, Option("--relative", help="For a frequency response that spans decades, fit the relative error.")
+    ] = False,
+    unstable: Annotated[bool, Option("--unstable", help="For a frequency response, allow an unstable model.")] = False,
     mat: Mat = False,
 ) -> None:
     """Build a reduced model."""
@@ -260,6 +286,12 @@ def regulate(
     bias: Bias = None,
     origin: Origin = None,
     valid: Valid = None,
+    unit: Unit = None,
+    form: Form = None,
+    band: Band = None,
+    sampled: Annotated[
+        bool, Option("--sampled", help="The frequency response was measured through the controller, at its --dt.")
+    ] = False,
 ) -> None:
     """Design a regulator that makes the outputs follow their setpoints. The log needs no setpoint or error column."""
 

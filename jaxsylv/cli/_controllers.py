@@ -84,9 +84,12 @@ def parse_design_options(
     input_weight: str | None,
     noise_std: float | None,
     noise_amplitude: float | None,
+    needs_signals: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
     """The arguments that both designs take."""
+    if needs_signals and not (frequencies or constant or ramp):
+        raise InputError("Say which signals to follow and reject, with --constant, --ramp or --frequencies.")
     if noise_std is not None and noise_amplitude is not None:
         raise InputError("Give --noise-std or --noise-amplitude, not both.")
     size, kind = (noise_amplitude, "amplitude") if noise_std is None else (noise_std, "gaussian")
@@ -111,16 +114,17 @@ def choose_horizon(design: control.Design) -> int:
 
 def finish_design(
     session: Session,
-    records: list[Record],
+    data: tuple[tuple[str, str], dict[str, Any]],
     design: Any,
     rows: list[Any],
     entries: dict[str, Any],
     figures: Callable[[Deployment], dict[str, Any]],
     export: Export,
 ) -> None:
+    """Report a design, after the line and the entries on its `data`, and write it."""
     deployed = export.deploy(design)
     loop_rows, loop_entries = describe_loop(design, deployed)
-    line, summary = describe_data(records)
+    line, summary = data
     poles, certified = design.poles(), bool(design.certified)
     verdict = (
         "none asked for"
@@ -188,7 +192,7 @@ def stabilise(session: Session, sizes: str | None, poles: str | None, **options:
     ]
     finish_design(
         session,
-        records,
+        describe_data(records),
         design,
         rows,
         {"gain": gain},

@@ -43,6 +43,11 @@ def parse_delay(text: str | None) -> Any:
     return numbers(text, "--delay, if not auto,", int).squeeze().tolist()
 
 
+def parse_band(text: str | None, hz: bool) -> Any:
+    """The argument for `--band`, in rad/s."""
+    return None if text is None else numbers(text, "--band") * (2 * np.pi if hz else 1)
+
+
 def reduce(
     session: Session,
     frequencies: str | None,
@@ -72,35 +77,42 @@ def reduce(
             ("orders", f"relative error {order_listing(result.order_errors, result.order - sum(result.delay))}")
         )
         figures["orders"] = lambda: plots.orders(result)
-    details += [
-        ("lag", str(result.lag or "none: the states were used")),
-        ("poles", listing(summary["poles"][summary["poles"] != 0])),
-    ]
+    if result.lag or records[0].state_names:
+        details.append(("lag", str(result.lag or "none: the states were used")))
+    details.append(("poles", listing(summary["poles"][summary["poles"] != 0])))
     if result.interpolates:
         details.append(
             ("points", f"{listing(result.points)}; mismatch {float(result.mismatch):.2g} from the data's moments")
         )
-    figures["residuals"] = lambda: plots.residuals(result, records)
+    figures |= {"fit": lambda: plots.fit(result, records), "residuals": lambda: plots.residuals(result, records)}
+    if not result.linear:
+        figures["linearity"] = lambda: plots.linearity(result)
     summary |= _describe_findings(result) | {"notes": [in_options(note) for note in result.notes]}
     session.finish([*rows, *details], summary, figures, system_files("model", result.model, mat))
 
 
 def _describe_findings(result: reduction.Reduction) -> dict[str, Any]:
     intervals = result.intervals()
-    modes = [
-        {
-            name: getattr(each, "_asdict", lambda value=each: value)()
-            for name, each in mode._asdict().items()
-            if each is not None
-        }
-        for mode in intervals.modes
-    ]
-    entries = {
-        name: getattr(result, name)
-        for name in ("fit", "interpolates", "order_errors", "delay", "criterion", "feedback")
-    }
-    entries |= {"gain": intervals.gain._asdict(), "modes": modes, "operating_point": result.operating_point._asdict()}
-    return entries | {"faults": [each._asdict() for each in result.faults]}
+    names = (
+        "fit",
+        "interpolates",
+        "order_errors",
+        "delay",
+        "criterion",
+        "feedback",
+        "linear",
+        "operating_point",
+        "faults",
+    )
+    entries = {name: getattr(result, name) for name in names} | describe_intervals(intervals)
+    is_process = isinstance(result.estimate, estimation.ProcessEstimate)
+    return entries | ({"process": result.process().paths} if is_process else {})
+
+
+def describe_intervals(intervals: estimation.Intervals) -> dict[str, Any]:
+    """The summary's entries for a model's gain and modes."""
+    modes = [{name: each for name, each in mode._asdict().items() if each is not None} for mode in intervals.modes]
+    return {"gain": intervals.gain, "modes": modes}
 
 
 def tune(
@@ -126,7 +138,7 @@ def tune(
         chosen = reduction.reduce(records, order=order, refine=False, stable=True, **shared)
         start, directions = np.asarray(chosen.points), chosen.directions
         options["lag"] = options["lag"] or (None if records[0].state_names else chosen.lag)
-    edges = None if band is None else numbers(band, "--band") * (2 * np.pi if hz else 1)
+    edges = parse_band(band, hz)
     result = tuning.tune(
         records, start, directions=directions, band=edges, pinned=numbers(pinned, "--pinned", complex), **options
     )

@@ -5,27 +5,23 @@ from typing import Any
 import numpy as np
 
 from jaxsylv import control, plots
-from jaxsylv.core import InputError, name_units
+from jaxsylv.core import name_units
 from jaxsylv.data import Record
 from jaxsylv.systems import Deployment, StateSpace
 
 from ._controllers import Export, choose_horizon, finish_design, parse_design_options
 from ._models import parse_delay
-from ._session import Session
+from ._session import Session, describe_data
 
 
 def regulate(session: Session, delay: str | None, measured: str | None = None, **options: Any) -> None:
     """Design a dynamic regulator."""
-    if not (options["frequencies"] or options["constant"] or options["ramp"]):
-        raise InputError("Say which signals to follow and reject, with --constant, --ramp or --frequencies.")
     records, export = session.read(), Export.take(options)
-    arguments = parse_design_options(records[0].dt, **options)
+    arguments = parse_design_options(records[0].dt, **options, needs_signals=True)
     arguments |= {"delay": parse_delay(delay), "measured": _parse_measured(measured, session, records[0])}
     design, S = control.regulate(records, **arguments), arguments["S"]
-    controller = design.controller
-    signals = f"from {', '.join(controller.input_names)} to {', '.join(controller.output_names)}"
-    entries = {"order": controller.order, "lag": design.lag, "S": S}
-    rows = [("controller", f"order {controller.order}, {signals}")]
+    entries = {"lag": design.lag, "S": S}
+    rows = [describe_controller(design, entries)]
     if isinstance(design, control.EstimatedRegulator):
         rows += [*describe_evidence(design, entries), _describe_operating_point(design, entries)]
         rows += describe_simpler(design, entries)
@@ -37,7 +33,7 @@ def regulate(session: Session, delay: str | None, measured: str | None = None, *
             return {"response": lambda: plots.transients(design), "sensitivity": lambda: plots.sensitivity(design)}
         return {"response": lambda: _plot_reference(design, deployed, S)}
 
-    finish_design(session, records, design, rows, entries, list_figures, export)
+    finish_design(session, describe_data(records), design, rows, entries, list_figures, export)
 
 
 def _parse_measured(text: str | None, session: Session, record: Record) -> list[str] | None:
@@ -48,6 +44,13 @@ def _parse_measured(text: str | None, session: Session, record: Record) -> list[
     names = dict(zip(typed, record.input_names, strict=True)) if len(typed) == len(record.input_names) else {}
     listed = [text] if text in record.input_names else [each.strip() for each in text.split(",") if each.strip()]
     return [each if each in record.input_names else names.get(each, each) for each in listed]
+
+
+def describe_controller(design: Any, entries: dict[str, Any]) -> tuple[str, str]:
+    """The line on a controller's size and signals. Its order is added to `entries`."""
+    controller, entries["order"] = design.controller, design.controller.order
+    signals = f"from {', '.join(controller.input_names)} to {', '.join(controller.output_names)}"
+    return "controller", f"order {controller.order}, {signals}"
 
 
 def describe_evidence(design: Any, entries: dict[str, Any]) -> list[tuple[str, str]]:

@@ -43,6 +43,9 @@ _PLOTS = (
     "overview",
     "singular_values",
     "modes",
+    "fit",
+    "linearity",
+    "nyquist",
 )
 # The library's advice names its arguments. Here it should name the options.
 _OPTIONS = (
@@ -54,10 +57,12 @@ _OPTIONS = (
     (r"\bdc_gain\b", "--dc-gain"),
     (r"stable=True", "--stable"),
     (r"; pass stable=False to allow an unstable one", ""),
+    (r"stable=False", "--unstable"),
+    (r"relative=True", "--relative"),
     (r"\binput_before=(?=[-\d])", "--input-before "),
     (r"\binput_before\b=?", "--input-before"),
-    (r'\b(delay|gaps|decimal|method)="([^"]+)"', r"--\1 \2"),
-    (r"\b(lag|sheet|encoding|dt|time)=(?![\w\"])", r"--\1"),
+    (r'\b(delay|gaps|decimal|method|unit|form)="([^"]+)"', r"--\1 \2"),
+    (r"\b(lag|sheet|encoding|dt|time|unit|form|order|band)=(?![\w\"])", r"--\1"),
     (r"\b([Pp]ass) dt=", r"\1 --dt "),
     (r"\b([Pp]ass|--time or) dt\b", r"\1 --dt"),
     (r", or pass offsets=False if[^.]*", ""),
@@ -85,6 +90,13 @@ def numbers(text: str | None, option: str, kind: Callable[[str], Any] = float) -
         )
     except ValueError:
         raise InputError(f"{option} takes comma-separated numbers, not {text!r}.") from None
+
+
+def refuse_options(options: Mapping[str, Any], reason: str) -> None:
+    """Refuse the first of these options that was given."""
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise InputError(f"--{name.replace('_', '-')} {reason}. Leave it out.")
 
 
 @dataclasses.dataclass
@@ -245,6 +257,7 @@ def _rendered(figure: Any) -> bytes:
 
 def _jsonable(value: Any) -> Any:
     """Plain JSON: a complex number is `[real, imaginary]`, and one that is not finite is `null`."""
+    value = value._asdict() if hasattr(value, "_asdict") else value
     if isinstance(value, Mapping):
         return {key: _jsonable(each) for key, each in value.items()}
     if hasattr(value, "tolist"):

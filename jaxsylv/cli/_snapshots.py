@@ -12,7 +12,7 @@ from jaxsylv.io import encode
 
 from ._controllers import parse_design_options
 from ._models import parse_delay, points_at
-from ._session import Session, listing, numbers
+from ._session import Session, listing, numbers, refuse_options
 from ._snapshot_files import open_snapshots
 
 
@@ -23,19 +23,13 @@ def run_on_snapshots(command: str, session: Session, reading: dict[str, Any], op
         session.claim_folder()
         runs = open_snapshots(session, **reading)
     if not runs:
-        _refuse(reading, "applies to snapshots in an HDF5, Zarr or .npz file, which --states names")
+        refuse_options(reading, "applies to snapshots in an HDF5, Zarr or .npz file, which --states names")
         if command not in _COMMANDS or not (runs := compress_if_wide(session.read())):
             return False
     if command not in _COMMANDS:
         raise InputError("Of the commands, only reduce and stabilise take snapshots. For the rest, use js.Snapshots.")
     _COMMANDS[command](session, runs, **options)
     return True
-
-
-def _refuse(options: dict[str, Any], reason: str) -> None:
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise InputError(f"--{name.replace('_', '-')} {reason}. Leave it out.")
 
 
 def _reduce(
@@ -67,12 +61,12 @@ def _reduce(
 
 def _stabilise(session: Session, runs: Any, poles: str | None, mat: bool, **options: Any) -> None:
     for_plants = {name: options.pop(name) for name in ("sizes", "c", "c_type", "limits", "bias", "origin", "valid")}
-    _refuse(for_plants, "does not apply to snapshots")
+    refuse_options(for_plants, "does not apply to snapshots")
     arguments = parse_design_options(runs[0].dt, **options)
     if poles is None:
         design: Any = control.stabilise(runs, **arguments)
     else:
-        _refuse({name: value for name, value in arguments.items() if name != "S"}, "cannot go with --poles")
+        refuse_options({name: value for name, value in arguments.items() if name != "S"}, "cannot go with --poles")
         design = control.place(runs, numbers(poles, "--poles", complex), S=arguments["S"])
     (line, summary), closed = _describe_runs(runs, design), np.r_[design.poles(), getattr(design, "other_poles", ())]
     rows = [

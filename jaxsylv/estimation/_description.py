@@ -69,13 +69,7 @@ class ProcessPath(NamedTuple):
             return [("gain", f"{rows[0][1]}: no response was found")]
         rows += [("lag", f"time constant {format_interval(each, time)}") for each in self.time_constants]
         for label, pairs in (("resonance", self.resonances), ("notch", self.notches)):
-            rows += [
-                (
-                    label,
-                    each.describe(dt),
-                )
-                for each in pairs
-            ]
+            rows += [(label, each.describe(dt)) for each in pairs]
         rows += [
             ("lead", format_interval(each, time) + ": an inverse response" * bool(each.value < 0))
             for each in self.leads
@@ -131,10 +125,8 @@ class Process:
         """Labelled lines: one for each figure of a single path, or else one for each path."""
         rows = []
         for output, source in np.ndindex(len(self.output_names), len(self.input_names)):
-            name, lines = (
-                f"{self.input_names[source]} → {self.output_names[output]}",
-                self[output, source].describe(self.dt),
-            )
+            name = f"{self.input_names[source]} → {self.output_names[output]}"
+            lines = self[output, source].describe(self.dt)
             if self.integrating.size == 1:
                 return [(lines[0][0], f"{name}: {lines[0][1]}"), *lines[1:]]
             parts = (text if label == "lag" else f"{label} {text}" for label, text in lines)

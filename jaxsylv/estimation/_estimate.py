@@ -78,6 +78,11 @@ class Estimate(eqx.Module):
 
     @property
     @abc.abstractmethod
+    def drifts(self) -> bool:
+        """Whether a smooth drift was fitted beside the model."""
+
+    @property
+    @abc.abstractmethod
     def standard_plant(self) -> Matrices:
         """The model in standard units, without its dead time."""
 

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from jaxsylv.core import namespace
 from jaxsylv.linalg import AnyArray, solve_upper
 from jaxsylv.screening import chance_limit, factor_columns
-from jaxsylv.systems._filtering import fade, shift
+from jaxsylv.systems import fade, shift
 
 # A log is presumed to start at rest and to have no drift, so a parameter that undoes either is charged twice.
 NUISANCE = 2

@@ -48,10 +48,8 @@ class Bend(NamedTuple):
     @property
     def is_significant(self) -> bool:
         """Whether two of the gains differ."""
-        high, low = (
-            (self.factors - _STANDARD_ERRORS * self.errors).max(),
-            (self.factors + _STANDARD_ERRORS * self.errors).min(),
-        )
+        room = _STANDARD_ERRORS * self.errors
+        high, low = (self.factors - room).max(), (self.factors + room).min()
         return bool(high - low > _DIFFERENT * max(abs(high), 0.5))
 
     @property
@@ -186,45 +184,55 @@ def list_moving_inputs(records: Sequence[Record]) -> list[int]:
 
 def examine_linearity(estimate: Estimate, records: Sequence[Record], skipped: Sequence[int]) -> Linearity:
     """Test each path of a concrete estimate, but for the inputs `skipped`. An unstable plant cannot be simulated."""
-    records = [
-        each.window(0, _MOST_BLOCKS * estimate.block) if each.samples > _MOST_BLOCKS * estimate.block else each
-        for each in records
-    ]
-    inputs = [np.vstack([level_before(each), each.u]).T.astype(float) for each in records]
+    block, units = estimate.block, estimate.units
+    records = [each.window(0, min(each.samples, _MOST_BLOCKS * block)) for each in records]
     tested = [source for source in list_moving_inputs(records) if source not in skipped]
     if not tested or Matrices.of(estimate.standard_plant).radius > 1 + 1e-9:
         return Linearity()
-    own, block, units = draw_plausible(estimate, (), 0), estimate.block, estimate.units
-    errors, floor = estimate.list_errors(records), least_error(block, float)
+    inputs = [np.vstack([level_before(each), each.u]).T.astype(float) for each in records]
+    own, errors = draw_plausible(estimate, (), 0), estimate.list_errors(records)
     steps = sample_steps(own, block * np.arange(max(each.shape[1] for each in errors)) + (block - 1) // 2)[0] / units.u
     gains, slopes = (each[0] * units.y[:, None] / units.u for each in measure_gains(own[0]))
-    splits = {
-        (source, by): split([each[source] for each in inputs]) for source in tested for by, split in _SPLITS.items()
-    }
     bends = []
     for output in range(len(units.y)):
-        left = [each[output].astype(float) for each in errors]
-        disturbance = choose_disturbance([each[~np.isnan(each)] for each in left if not np.isnan(each).all()], floor)[0]
-        linear = [
-            np.vstack([_respond(steps[:, output, k], u[None], block) for k, u in enumerate(each)]) for each in inputs
-        ]
+        test = _OutputTest(steps[:, output], inputs, [each[output].astype(float) for each in errors], block)
         for source in (each for each in tested if steps[:, output, each].any()):
-            found = []
-            for by in _SPLITS:
-                edges, parts = splits[source, by]
-                columns = [
-                    np.vstack([_respond(steps[:, output, source], each, block), np.delete(others, source, axis=0)])
-                    for each, others in zip(parts, linear, strict=True)
-                ]
-                changes, spread, score = _regress(columns, left, disturbance, floor)
-                slope, count = slopes[output, source], len(parts[0])
-                gain = float(slope or gains[output, source])
-                found.append(
-                    (
-                        round(score),
-                        Bend(output, source, by, edges, 1 + changes[:count], spread[:count], gain, bool(slope)),
-                    )
-                )
-            best = min(found, key=lambda each: each[0])[1]
-            bends += [best] * best.is_significant
-    return Linearity(True, tuple(bends))
+            slope = slopes[output, source]
+            bends.append(
+                Bend(output, source, *test.split_best(source), float(slope or gains[output, source]), bool(slope))
+            )
+    return Linearity(True, tuple(each for each in bends if each.is_significant))
+
+
+@dataclasses.dataclass
+class _OutputTest:
+    """One output's step response to each input; and each experiment's inputs, and errors in that output."""
+
+    steps: np.ndarray
+    inputs: Sequence[np.ndarray]
+    errors: Sequence[np.ndarray]
+    block: int
+
+    def __post_init__(self) -> None:
+        counted = [each[~np.isnan(each)] for each in self.errors if not np.isnan(each).all()]
+        self.floor = least_error(self.block, float)
+        self.disturbance = choose_disturbance(counted, self.floor)[0]
+        self.responses = [
+            np.vstack([_respond(step, u[None], self.block) for step, u in zip(self.steps.T, each, strict=True)])
+            for each in self.inputs
+        ]
+
+    def split_best(self, source: int) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
+        """The split of this input that scores best: its name, its edges, its factors and their standard errors."""
+        found = []
+        for by, split in _SPLITS.items():
+            edges, parts = split([each[source] for each in self.inputs])
+            columns = [
+                np.vstack([_respond(self.steps[:, source], each, self.block), np.delete(others, source, axis=0)])
+                for each, others in zip(parts, self.responses, strict=True)
+            ]
+            changes, spread, score = _regress(columns, self.errors, self.disturbance, self.floor)
+            count = len(parts[0])
+            # Rounded, so that splits which are the same for this input tie, and the first is taken.
+            found.append((round(score), (by, edges, 1 + changes[:count], spread[:count])))
+        return min(found, key=lambda each: each[0])[1]

@@ -66,10 +66,12 @@ def read_response(
     return _select_outputs(data, outputs, dt)
 
 
-def holds_response(path: Path, encoding: str | None, sheet: str | None) -> bool:
+def holds_response(path: Path, encoding: str | None, sheet: str | None, may_be_table: bool = True) -> bool:
     """Whether a file is a frequency response rather than a log. One that cannot be read is left to the log's reader."""
     if _TOUCHSTONE.fullmatch(path.suffix) or _is_saved_response(path):
         return True
+    if not may_be_table:
+        return False
     try:
         table = read_tables(path, encoding, sheet, ())[0]
         if any(each.name for each in table.columns) or len(table.columns) < 3:

@@ -3,6 +3,7 @@
 from ._bode import bode
 from ._fields import mode_shapes, singular_values
 from ._figures import errors, loss, orders, overview, paths, poles, scatter, signals
+from ._fit import fit, linearity
 from ._loop import sensitivity, transients
 from ._responses import nyquist
 from ._studies import bode_band, margin_spread, pole_cloud
@@ -12,6 +13,8 @@ __all__ = [
     "bode",
     "bode_band",
     "errors",
+    "fit",
+    "linearity",
     "loss",
     "margin_spread",
     "mode_shapes",

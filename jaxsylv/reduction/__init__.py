@@ -1,6 +1,6 @@
 """Reduced models by moment matching, and the choice of their points."""
 
-from ._balanced import balance_response, channel_weights, comparable, instability_warning
+from ._balanced import balance_response, channel_weights, comparable
 from ._reduce import reduce
 from ._refit import screen_like
 from ._response import NODES, DataResponse, as_array, coverage_warnings, extract_experiments, fit_response
@@ -26,7 +26,6 @@ __all__ = [
     "fit_response",
     "fitted_gain",
     "group_points",
-    "instability_warning",
     "list_percentages",
     "normalised",
     "reduce",

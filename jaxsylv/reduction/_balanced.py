@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxsylv.core import namespace
 from jaxsylv.data import Layout
-from jaxsylv.estimation import instability_warning as instability_warning
 from jaxsylv.sylvester import polynomials
 from jaxsylv.systems import Matrices, Signals, balance, measure_spread, simulation_errors, stabilised
 

@@ -57,14 +57,12 @@ def reduce_noisy(regression: Regression, specification: Specification, refine: b
         return report_failure(regression, order, Status.NOT_EXCITED), _UNANSWERED_LOOP
     data = measure_response(regression, estimate)
     # A start from rest excites the plant by itself, whatever the input does afterwards.
-    if data is not None and not data.is_informative and not (estimate.at_rest and _is_test(records)):
+    if data is not None and not data.is_informative and not (estimate.at_rest and _shows_rest(records)):
         return report_failure(regression, order, data.failure), data.explain_failure()
     warnings = [*screening.warnings, *_doubt_response(data, estimate, specification)]
     if refine:
-        model, fields = (
-            name_model(regression, estimate.plant, estimate.delay, estimate.sources),
-            compare_estimate(data, estimate),
-        )
+        model = name_model(regression, estimate.plant, estimate.delay, estimate.sources)
+        fields = compare_estimate(data, estimate)
         notes = ["The fit gave up exact interpolation; see `mismatch`. Pass refine=False to keep it."] * (
             not isinstance(estimate, ProcessEstimate)
         )
@@ -75,12 +73,14 @@ def reduce_noisy(regression: Regression, specification: Specification, refine: b
     return report_model(regression, model, found, fields, notes, warnings), ""
 
 
-def _is_test(records: Sequence[Record]) -> bool:
-    """Whether the inputs are held most of the time, as between steps."""
-    return bool(np.mean(np.vstack([np.diff(each.u, axis=0) == 0 for each in records])) > 0.5) or any(
+def _shows_rest(records: Sequence[Record]) -> bool:
+    """Whether the inputs are held most of the time, as between steps, or keep still at the start of an experiment."""
+    is_held = np.mean(np.vstack([np.diff(each.u, axis=0) == 0 for each in records])) > 0.5
+    starts_still = any(
         np.ptp(each.u[: max(each.samples // 50, 2)], axis=0).max() < 0.1 * np.ptp(each.u, axis=0).min()
         for each in records
     )
+    return bool(is_held or starts_still)
 
 
 def _check_room(records: Sequence[Record], specification: Specification) -> None:
@@ -155,10 +155,7 @@ def compare_estimate(data: DataResponse | None, estimate: Estimate) -> dict[str,
     }
     response = data.delayed(data.response)
     response = replace(response, points=np.asarray(response.points) ** (1 / block))
-    return as_arrays(arrays, dtype) | {
-        "lag": data.regression.lag,
-        "response": response,
-    }
+    return as_arrays(arrays, dtype) | {"lag": data.regression.lag, "response": response}
 
 
 def _interpolate_at_poles(data: DataResponse | None, estimate: Estimate) -> tuple[Any, dict[str, Any]]:

@@ -21,8 +21,6 @@ from jaxsylv.core import (
 )
 from jaxsylv.data import Layout, Record, leave_out
 from jaxsylv.estimation import extract_signals
-from jaxsylv.estimation import hold_out as hold_out
-from jaxsylv.estimation import warn_of_fit as fit_warnings  # noqa: F401
 from jaxsylv.screening import find_moves, mark_faults
 from jaxsylv.sylvester import Moments, Predictor, Regression, evaluate
 from jaxsylv.systems import Matrices, Signals, StateSpace, channel_names, delayed_system, frequency_grid

@@ -18,9 +18,10 @@ from jaxsylv.estimation import (
     Process,
     describe_process,
     measure_intervals,
+    measure_response_error,
 )
 from jaxsylv.screening import Fault
-from jaxsylv.sylvester import Moments
+from jaxsylv.sylvester import Moments, as_points, points_from_frequencies
 from jaxsylv.systems import StateSpace, delayed_system
 
 from ._procedure import Procedure
@@ -94,6 +95,22 @@ class Reduction(Result):
     def operating_point(self) -> OperatingPoint:
         """The inputs `u` and outputs `y`, in the log's own values, from which `model` takes deviations."""
         return self._estimated("operating point").operating_point
+
+    @property
+    def covariance(self) -> Float[Array, "parameters parameters"]:
+        """That of the estimate's own parameters, which have no units. Through `refit` it has a derivative."""
+        root = self._estimated("covariance").root
+        return with_jax_arrays(root @ root.mT)
+
+    def response_error(self, frequencies: Any) -> Float[Array, "frequencies outputs inputs"]:
+        """The standard error of the model's frequency response, as a distance in the complex plane, at these rad/s.
+
+        It follows from `covariance`, to first order. Through `refit` it has a derivative for the input signal, by
+        which the next experiment can be designed.
+        """
+        estimate = self._estimated("covariance")
+        points = as_points(points_from_frequencies(frequencies, self.model.dt), estimate.root.dtype)
+        return measure_response_error(estimate, points)
 
     def simulate(self, u: Any) -> Float[Array, "time outputs"]:
         """The outputs for these inputs, both in the log's own values, starting at rest at the operating point."""

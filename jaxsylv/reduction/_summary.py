@@ -21,7 +21,8 @@ def summarise(result: Any) -> list[tuple[str, str]]:
         rows.append(("fit", f"{list_percentages(result.fit, model.output_names)} on held-out samples"))
     values = zip(model.input_names + model.output_names, np.r_[np.asarray(point.u), np.asarray(point.y)], strict=True)
     rows.append(("about", ", ".join(f"{name} = {value:.5g}" for name, value in values)))
-    rows += [("linear", _describe_linearity(result))] * (result.linearity is not None)
+    if result.linearity is not None:
+        rows.append(("linear", _describe_linearity(result)))
     return [
         *rows,
         ("log", _describe_log(result)),

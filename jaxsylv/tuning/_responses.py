@@ -82,7 +82,7 @@ class _Target:
     def pose_error(self, weight: Any) -> tuple[ResponseError, float]:
         """The error on the samples and the guards, and the factor that makes it relative to the samples."""
         (s, values, weights), units, omega = self.estimate.problem.samples, self.estimate.units, self.data.omega
-        shares, wanted = (weights**2).mean(axis=(1, 2)), squared_weight(weight, omega)
+        shares, wanted = (weights**2).mean(axis=(1, 2)), squared_weight(weight, np.asarray(omega))
         shares = shares * np.pad(wanted, (0, len(s) - len(omega)), constant_values=wanted.mean())
         size = energy(np.sqrt(shares)[:, None, None] * values)
         if self.data.dt:

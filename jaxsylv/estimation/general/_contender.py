@@ -18,12 +18,11 @@ from ._descend import converge, restart
 from ._estimate import GeneralEstimate, make_estimate
 from ._evidence import choose_noise_order, examine_residuals, weigh_feedthrough, weigh_inputs
 from ._fit import begin, improve
-from ._problem import Choices, integrate_input
+from ._problem import CUBIC, RAMP, Choices, integrate_input
 from ._search import Candidate, Search, propose_order
 from ._simulation import choose_criterion
 from ._subspace import make_start
 
-_CUBIC, _RAMP = (tuple(map(tuple, (np.eye(size) + np.eye(size, k=-1)).tolist())) for size in (4, 2))
 # With fewer blocks of rest than this, a model that starts from it would have no room for a disturbance model.
 _SOME_REST = 10
 
@@ -123,7 +122,7 @@ def search_general(task: Task, hints: Hints) -> GeneralContender:
         and choices.offsets
         and not (found[0].best.problem.choices.observer or choices.at_rest or choices.modes)
     ):
-        drifting = _choose_structure(task, search.but(modes=_CUBIC), order, onsets)
+        drifting = _choose_structure(task, search.but(modes=CUBIC), order, onsets)
         # A trend also hides the plant's own slow modes, so it must leave a plant too quick to be mistaken for it.
         is_quick = (1 - drifting.best.fit.predictor.radius) * drifting.best.problem.rows > max(3 * slowest, 10)
         found += [drifting] if is_quick else []
@@ -194,7 +193,7 @@ def _behind_integrator(search: Search) -> Search:
         integrate_input(each.u / search.units.u, level_before(each) / search.units.u, choices)
         for each in search.records
     ]
-    ramp = _RAMP if choices.offsets and not choices.at_rest else ()
+    ramp = RAMP if choices.offsets and not choices.at_rest else ()
     changed = search.but(integrator=float(1 / measure_spread(sums)[0]), feedthrough=(True,), modes=ramp)
     return dataclasses.replace(changed, forced=True, stable=True)
 
@@ -243,4 +242,4 @@ def _explain(choices: Choices) -> tuple[str, ...]:
     else:
         note = "The model was fitted to the simulation error, which here is white and so is the prediction error too."
     drift = "A smooth drift was fitted beside the model and set aside. `fit` counts it as error."
-    return (note, drift) if choices.modes == _CUBIC else (note,)
+    return (note, drift) if choices.modes == CUBIC else (note,)

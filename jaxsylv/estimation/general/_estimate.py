@@ -18,7 +18,7 @@ from ._criterion import Taps, linearise, restrict, run_predictor
 from ._evidence import factor_covariance
 from ._fit import Fit, begin, improve, track, with_prior
 from ._parameters import impose_gain, keep_gain, move, to_plant
-from ._problem import Anchor, Choices, Problem, pose_problem
+from ._problem import CUBIC, Anchor, Choices, Problem, pose_problem
 
 # In χ². A traced fit's last step, which is taken unchecked, is at most half a standard error, and leaves far less.
 _TRACED_TOLERANCE, _TOLERANCE = 0.25, 1e-10
@@ -49,6 +49,11 @@ class GeneralEstimate(Estimate):
     def at_rest(self) -> bool:
         """See `Estimate`."""
         return self.choices.at_rest
+
+    @property
+    def drifts(self) -> bool:
+        """See `Estimate`."""
+        return self.choices.modes == CUBIC
 
     @property
     def standard_plant(self) -> Matrices:

@@ -19,6 +19,9 @@ from .._estimate import Scales
 # The most entries in one experiment's Jacobian. A longer experiment is cut, and each part has its own initial state.
 _MOST_ENTRIES = 2e7
 
+# The `modes` whose signals are polynomial trends of degree 3, and of degree 1.
+CUBIC, RAMP = (tuple(map(tuple, (np.eye(size) + np.eye(size, k=-1)).tolist())) for size in (4, 2))
+
 
 @dataclasses.dataclass(frozen=True)
 class Choices:

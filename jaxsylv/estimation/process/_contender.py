@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsylv.data import Record
 from jaxsylv.screening import chance_limit, find_moves, within_budget
-from jaxsylv.systems._filtering import shift
+from jaxsylv.systems import shift
 
 from .._blocks import average
 from .._likelihood import (

@@ -74,6 +74,11 @@ class ProcessEstimate(Estimate):
         return all(each.structure.at_rest for each in self.outputs)
 
     @property
+    def drifts(self) -> bool:
+        """Whether any output has one."""
+        return any(each.structure.drift for each in self.outputs)
+
+    @property
     def paths(self) -> Paths:
         """By output and input, where there is one."""
         return _list_paths(self.outputs)

@@ -13,8 +13,7 @@ from jaxtyping import Float
 
 from jaxsylv.core import namespace
 from jaxsylv.linalg import AnyArray, Matrix
-from jaxsylv.systems import forced_response, free_response
-from jaxsylv.systems._filtering import shift
+from jaxsylv.systems import forced_response, free_response, shift
 
 MOST_LAGS, MOST_ZEROS = 4, 2
 # A lag that is shorter than this cannot be told from none.

@@ -18,6 +18,7 @@ _FIRST_STEPS, _STEPS, _ROUNDS, _PATIENCE = 3, 18, 8, 20
 # In units of χ²: close enough to the optimum to compare forms.
 _ROUGHLY = 0.1
 _LEAST_WEIGHT = 0.15
+_SLOW_LOAD = Disturbance(np.array([0.98]), np.array([0.5]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -195,8 +196,9 @@ class Search:
         A free start or a drift can stand in for what an early form lacks, and lead the climb astray. So if one wins,
         the models without either get a climb of their own.
         """
-        for disturbance in self._guess_disturbances():
-            self._start(disturbance)
+        self._start(Disturbance.white())
+        if self.fits and self.best.point.disturbance.size:  # Under feedback or drift, white noise would mislead.
+            self._start(_SLOW_LOAD)
         self.climb(advance)
         if self.fits and (self.best.structure.drift or not self.best.structure.at_rest):
             other = Search(self.problem, dataclasses.replace(self.limits, at_rest=True, drifts=(0,)))
@@ -263,10 +265,6 @@ class Search:
     ) -> list[Start]:
         known = None if self.limits.dead_times is None else self.limits.dead_times[source]
         return scan_starts(problem, source, targets, disturbance, known)
-
-    def _guess_disturbances(self) -> list[Disturbance]:
-        """White noise; and, since under feedback or drift that would mislead, a slow load beside it."""
-        return [Disturbance.white()] + [Disturbance(np.array([0.98]), np.array([0.5]))] * (self.problem.longest >= 30)
 
     def list_rivals(self) -> list[tuple[OutputFit, float]]:
         """The other fits that score nearly as well as the best, each with its weight.

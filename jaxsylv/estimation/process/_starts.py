@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from jaxsylv.linalg import damp
-from jaxsylv.systems._filtering import fade, shift
+from jaxsylv.systems import fade, shift
 
 from .._likelihood import Disturbance
 from ._criterion import OutputProblem, close_up
@@ -50,7 +50,7 @@ def share_out(problem: OutputProblem, disturbance: Disturbance) -> list[list[np.
     banks = [
         np.stack([_lag(np.tile(shift(u, 1), (len(times), 1)), 1 / times) for u in each.u]) for each in problem.series
     ]
-    gram = 0.0
+    gram = np.zeros((inputs * len(times) + 1,) * 2)
     for series, bank in zip(problem.series, banks, strict=True):
         signals = np.vstack([np.ones_like(series.y), *bank, series.y])
         white = disturbance.whiten(close_up(signals, problem.counted(series)))

@@ -13,7 +13,7 @@ from jaxsylv.systems import Matrices
 from ..points._generator import Structure
 
 
-def state_weight(points: Array, decay: Any) -> Float[Array, ""]:
+def state_weight(points: Any, decay: Any) -> Float[Array, ""]:
     """Nearly zero, which puts the poles at `decay² / points`, unless a point is too far in for that to be stable."""
     xp = namespace(points, decay)
     outside = xp.min(xp.abs(points)) > decay * (1 + 1e-6)
