@@ -11,9 +11,9 @@ import numpy as np
 from jaxsylv.core import namespace, replace
 from jaxsylv.data import Record, find_valid
 
-_BLOCKS, _MOST_BLOCKS = 1000, 16_000
+_BLOCKS, _MOST_BLOCKS = 2000, 16_000
 # The share of an input's power that may be averaged away, and of an output's range that one block may span.
-_LOST_POWER, _STEEPEST = 0.01, 0.1
+_LOST_POWER, _STEEPEST = 0.01, 0.03
 
 
 def level_before(record: Record) -> Any:
@@ -21,12 +21,16 @@ def level_before(record: Record) -> Any:
     return record.u[0] if record.input_before is None else record.input_before
 
 
-def choose_block(records: Sequence[Record]) -> int:
-    """The most samples to a block that leave a thousand blocks, and still follow the inputs and the outputs."""
+def choose_block(records: Sequence[Record], feedback: bool) -> int:
+    """The most samples to a block that leave two thousand blocks, and still follow the inputs and the outputs.
+
+    Under feedback the blocks are shorter, since the response within a block cannot be fitted: it would absorb the
+    controller, as feedthrough does.
+    """
     samples = sum(each.samples for each in records)
-    block = min(samples // _BLOCKS, min(each.samples for each in records) // 10)
+    block = min(samples // (_MOST_BLOCKS if feedback else _BLOCKS), min(each.samples for each in records) // 10)
     while block > 1:
-        follows_outputs = samples // block > _MOST_BLOCKS or _follows_outputs(records, block)
+        follows_outputs = (samples // block > _MOST_BLOCKS and not feedback) or _follows_outputs(records, block)
         if follows_outputs and _follows_inputs(records, block):
             return block
         block //= 2

@@ -66,7 +66,7 @@ def _pose(records: Sequence[Record], screening: Screening, specification: Specif
     early = before_blow_up(records, layout, _MOST_GROWTH) if blows_up(records) else None
     sound = [each for each in on_host(early or list(records)) if find_valid(each).any(axis=0).all()]
     specification = dataclasses.replace(specification, general=True) if early else specification
-    block = 1 if specification.general else choose_block(sound)
+    block = 1 if specification.general else choose_block(sound, bool(screening.feedback.controlled))
     return Task(sound, _measure_units(sound), block, screening, specification)
 
 

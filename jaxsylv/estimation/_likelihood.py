@@ -21,12 +21,12 @@ from jaxsylv.linalg import AnyArray, solve_upper
 from jaxsylv.screening import chance_limit, factor_columns
 from jaxsylv.systems import fade, shift
 
-# A log is presumed to start at rest and to have no drift, so a parameter that undoes either is charged twice.
+# A test is presumed to start at rest and to have no drift, so a parameter that undoes either is charged twice.
 NUISANCE = 2
 # A model is decisively the better if it would still be so with this many more parameters to pay for.
 DECISIVE = 6
 _MOST_LAGS, _FADES = 4, np.array([0.0, 0.5, 0.8, 0.93, 0.98])
-_RECENT = 12
+_RECENT, _FIRST_WEIGHT = 12, 0.2
 
 
 def charge_parameter(readings: int) -> float:
@@ -37,14 +37,24 @@ def charge_parameter(readings: int) -> float:
     return max(float(np.log(max(readings, 200))), readings / 500)
 
 
+def charge_start(running: bool) -> float:
+    """The parameters that each initial state counts for. In the log of a plant that is `running`, one is expected."""
+    return 1 / 3 if running else NUISANCE
+
+
 def penalise(variance: float, readings: int, parameters: float, set_aside: int) -> float:
-    """The score."""
-    return float(readings * np.log(variance) + parameters * charge_parameter(readings) + set_aside)
+    """The score. The readings that count stand for all, and so does what a parameter gains on them by chance."""
+    charge = charge_parameter(readings) * readings / max(readings - set_aside, 1)
+    return float(readings * np.log(variance) + parameters * charge + set_aside)
 
 
 def least_error(block: int, dtype: Any) -> float:
     """The size of white error, in standard units, that no fit is to chase: that of rounding, or of block means."""
     return 1e-3 * (1 - 1 / block) + max(1e-6, 30 * float(np.finfo(dtype).eps))
+
+
+def _weigh_rows(count: int, at_rest: bool) -> np.ndarray:
+    return np.where((np.arange(count) == 0) & (not at_rest), _FIRST_WEIGHT, 1.0)
 
 
 class Disturbance(NamedTuple):
@@ -83,6 +93,13 @@ class Disturbance(NamedTuple):
         predicted = (weight * shift(signals, lag + 1) for lag, weight in enumerate(self.lags))
         return self.smooth(signals - sum(predicted)) if self.size else signals
 
+    def discount(self, white: Float[AnyArray, "... time"], at_rest: bool) -> Float[AnyArray, "... time"]:
+        """Whitened signals, with little weight on their first sample unless the disturbance starts `at_rest`.
+
+        That sample has no past to be predicted from, so it holds the whole disturbance and not only its innovation.
+        """
+        return white if at_rest or not self.size else white * _weigh_rows(white.shape[-1], False).astype(white.dtype)
+
     def differentiate(self, errors: AnyArray, white: AnyArray) -> Float[AnyArray, "parameters time"]:
         """Minus the derivative of the `white` version of `errors`."""
         rows = [shift(errors, lag + 1) for lag in range(len(self.lags))] + [-shift(white, 1)] * len(self.fading)
@@ -94,7 +111,7 @@ def make_floor(size: float, readings: Any, dtype: Any) -> AnyArray:
     return np.eye(1, 64, dtype=dtype)[0] * (size * readings**0.5).astype(dtype)
 
 
-def choose_disturbance(errors: Sequence[np.ndarray], floor: float) -> tuple[Disturbance, float]:
+def choose_disturbance(errors: Sequence[np.ndarray], floor: float, at_rest: bool = True) -> tuple[Disturbance, float]:
     """The disturbance model that scores best on each experiment's errors, and the variance that it leaves."""
     readings = sum(map(len, errors))
     most = min(_MOST_LAGS, readings // 30)
@@ -102,7 +119,7 @@ def choose_disturbance(errors: Sequence[np.ndarray], floor: float) -> tuple[Dist
     white = Disturbance.white(), sum(each @ each for each in errors) / readings
     if not most:
         return white
-    R = _factor_lags(errors, most)
+    R = _factor_lags(errors, most, [at_rest] * (len(errors) - 1) + [True])
     variances = np.cumsum(R[:, :0:-1, -1] ** 2, axis=1)[:, ::-1] / readings
     scores = readings * np.log(variances) + charge_parameter(readings) * (
         np.arange(1, most + 1) + (_FADES > 0)[:, None]
@@ -116,23 +133,24 @@ def choose_disturbance(errors: Sequence[np.ndarray], floor: float) -> tuple[Dist
     return white
 
 
-def _factor_lags(errors: Sequence[np.ndarray], most: int) -> np.ndarray:
+def _factor_lags(errors: Sequence[np.ndarray], most: int, at_rest: Sequence[bool]) -> np.ndarray:
     """For each fading, the triangular factor of the smoothed errors at lags 1 to `most`, and then at lag 0."""
     gram = np.zeros((len(_FADES), most + 1, most + 1))
-    for each in errors:
+    for each, rests in zip(errors, at_rest, strict=True):
         smooth = np.vstack([fade(np.r_[np.zeros(most), each][None], pole) for pole in _FADES])
         lagged = np.stack([smooth[:, most - lag : most - lag + len(each)] for lag in (*range(1, most + 1), 0)], axis=1)
+        lagged *= _weigh_rows(len(each), rests)
         gram += lagged @ lagged.mT
     return np.linalg.cholesky(gram * (1 + 1e-13 * np.eye(most + 1)) + 1e-300 * np.eye(most + 1)).mT
 
 
-def score_errors(errors: Sequence[np.ndarray], readings: int, parameters: float, floor: float) -> float:
+def score_errors(errors: Sequence[np.ndarray], readings: int, parameters: float, floor: float, at_rest: bool) -> float:
     """The score of any model for one output, from each experiment's errors about their mean."""
-    disturbance = choose_disturbance(errors, floor)[0]
-    # The filter starts from rest, so the offset is that of the first readings, as far as the disturbance has a memory.
-    pairs = [disturbance.whiten(np.vstack([each, np.ones_like(each)])) for each in errors]
+    disturbance = choose_disturbance(errors, floor, at_rest)[0]
+    # The offset is fitted to the whitened errors, as a process model's is.
+    pairs = [disturbance.discount(disturbance.whiten(np.vstack([each, 0 * each + 1])), at_rest) for each in errors]
     centred = [each - white @ one / (one @ one) for each, (white, one) in zip(errors, pairs, strict=True)]
-    disturbance, variance = choose_disturbance(centred, floor)
+    disturbance, variance = choose_disturbance(centred, floor, at_rest)
     return penalise(variance, readings, parameters + disturbance.size, readings - sum(map(len, errors)))
 
 

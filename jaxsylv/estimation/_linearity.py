@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from jaxsylv.core import name_units
+from jaxsylv.core import name_units, on_host
 from jaxsylv.data import Record
 from jaxsylv.systems import Matrices
 
@@ -185,7 +185,7 @@ def list_moving_inputs(records: Sequence[Record]) -> list[int]:
 def examine_linearity(estimate: Estimate, records: Sequence[Record], skipped: Sequence[int]) -> Linearity:
     """Test each path of a concrete estimate, but for the inputs `skipped`. An unstable plant cannot be simulated."""
     block, units = estimate.block, estimate.units
-    records = [each.window(0, min(each.samples, _MOST_BLOCKS * block)) for each in records]
+    records = on_host([each.window(0, min(each.samples, _MOST_BLOCKS * block)) for each in records])
     tested = [source for source in list_moving_inputs(records) if source not in skipped]
     if not tested or Matrices.of(estimate.standard_plant).radius > 1 + 1e-9:
         return Linearity()

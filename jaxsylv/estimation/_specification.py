@@ -1,6 +1,7 @@
 """What goes into the choice of a model, and what comes out."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -12,6 +13,8 @@ from jaxsylv.screening import Screening
 from ._blocks import average
 from ._estimate import Estimate, Scales
 from ._linearity import Linearity
+
+_LEAST_SWINGS = 6
 
 Delay = tuple[int, ...]
 # Per input, the least and the most dead time that fit about as well as the best, in samples.
@@ -72,6 +75,13 @@ class Task:
         """Per input, whether it may act on the outputs within the same sample. Under feedback it may not."""
         given, inputs = self.specification.feedthrough, range(len(self.units.u))
         return tuple(each not in self.screening.feedback.controlled if given is None else given for each in inputs)
+
+    @functools.cached_property
+    def is_running(self) -> bool:
+        """Whether the inputs swing to and fro many times, unlike those of a test from rest."""
+        signals = (average(each.u.T, self.block) for each in self.records)
+        swings = sum(np.sum(np.diff(each > each.mean(axis=1, keepdims=True)), axis=1) for each in signals)
+        return bool(np.min(swings) > _LEAST_SWINGS)
 
     def count_readings(self, output: int) -> int:
         """The blocks that hold a reading of this output."""

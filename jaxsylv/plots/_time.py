@@ -161,12 +161,14 @@ def residuals(result: Any, record: Records, *, ax: Any = None) -> Any:
 
 
 def _whiten_errors(result: Any, record: Records) -> tuple[np.ndarray, np.ndarray]:
-    """The errors whitened by an autoregression and zero at bad samples, and the delayed inputs beside them."""
+    """The errors, whitened if the fit's were, and zero at bad samples; and the delayed inputs beside them."""
     estimate, records = on_host(result.estimate), screen_like(result, record)
     errors = np.hstack(estimate.list_errors(records)).astype(float)
     for row in errors:
         counted = ~np.isnan(row)
-        row[counted], row[~counted] = choose_disturbance([row[counted]], 0.0)[0].whiten(row[None, counted])[0], 0
+        if estimate.criterion == "prediction":
+            row[counted] = choose_disturbance([row[counted]], 0.0)[0].whiten(row[None, counted])[0]
+        row[~counted] = 0
     copies = [estimate.sources.index(each) for each in range(len(estimate.units.u))]
     late = [copy_inputs(each.u, estimate.delay, estimate.sources, each.u[0])[:, copies].T for each in records]
     return errors, np.hstack([average(each, estimate.block) for each in late])

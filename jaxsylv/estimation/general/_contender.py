@@ -11,7 +11,7 @@ from jaxsylv.screening import chance_limit, starts_at_rest
 from jaxsylv.systems import Matrices, measure_spread
 
 from .._blocks import average_records, average_valid, level_before
-from .._likelihood import NUISANCE, charge_parameter, least_error, score_errors
+from .._likelihood import NUISANCE, charge_parameter, charge_start, least_error, penalise, score_errors
 from .._specification import Delay, DelayRange, Identification, Task
 from ._dead_time import find_delay, is_wide, look_for_delay, settle_delay
 from ._descend import converge, restart
@@ -48,19 +48,34 @@ class GeneralContender:
 
     @functools.cached_property
     def score(self) -> float:
-        """See `Contender`. The parameters are shared out among the outputs."""
+        """See `Contender`. The errors are whitened as a process model's are, or by the fit's own filter if better."""
         task, whole, choices = self.task, self._use_all_samples(self.best, 1), self.best.problem.choices
         estimate, outputs = self._estimate(whole, 1.0), len(task.units.y)
         trend = max(len(choices.modes) - max(len(task.specification.mode_rows), 1), 0)
-        nuisance = NUISANCE * (whole.order * (not choices.at_rest) + trend * outputs) * len(task.records)
-        share = (whole.parameters + nuisance) / outputs
+        start = charge_start(task.is_running) * whole.order * (not choices.at_rest)
+        share = (whole.parameters + (start + NUISANCE * trend * outputs) * len(task.records)) / outputs
+        scores = [self._score_apart(estimate, share)]
+        return min(scores + [self._score_together(whole, share)] * (estimate.block == task.block))
+
+    def _score_apart(self, estimate: GeneralEstimate, share: float) -> float:
+        """With a disturbance model for each output, which pays for this `share` of the parameters."""
+        task, floor = self.task, least_error(self.task.block, float)
         errors = [
             average_valid(np.nan_to_num(each).astype(float), ~np.isnan(each), task.block // estimate.block)
             for each in estimate.list_errors(task.records)
         ]
-        counted = [[each[k, valid[k]] for each, valid in errors if valid[k].any()] for k in range(outputs)]
-        floor = least_error(task.block, float)
-        return sum(score_errors(each, task.count_readings(k), share, floor) for k, each in enumerate(counted))
+        counted = [[each[k, valid[k]] for each, valid in errors if valid[k].any()] for k in range(len(task.units.y))]
+        return sum(
+            score_errors(each, task.count_readings(k), share, floor, estimate.at_rest) for k, each in enumerate(counted)
+        )
+
+    def _score_together(self, whole: Candidate, share: float) -> float:
+        """With the fit's own disturbance model, in which the outputs' errors may be correlated."""
+        taps, outputs = np.asarray(whole.fit.local.whitener, float), len(self.task.units.y)
+        variance = abs(np.linalg.det(taps[0])) ** (-2 / outputs) + least_error(self.task.block, taps.dtype) ** 2
+        share += (len(taps) - 1) * outputs + (outputs - 1) / 2
+        counts = [self.task.count_readings(each) for each in range(outputs)]
+        return sum(penalise(variance, each, share, max(each - whole.problem.rows, 0)) for each in counts)
 
     def conclude(self) -> Identification:
         """See `Contender`."""

@@ -91,9 +91,8 @@ class GeneralEstimate(Estimate):
         found = [np.full((len(self.units.y), each.samples // self.block), np.nan) for each in records]
         for record, errors in zip(records, found, strict=True):
             if errors.shape[1] > least:
-                problem = self.pose([record])
-                runs = (run_predictor(problem, self.predictor, self.whitener, each) for each in problem.experiments)
-                plain = problem.but(noise_order=0)
+                plain = self.pose([record]).but(noise_order=0)
+                runs = (run_predictor(plain, self.predictor, self.whitener[:1], each) for each in plain.experiments)
                 parts = [np.where(each.good, restrict(plain, each, error), np.nan) for each, *_, error in runs]
                 errors[:, -sum(each.shape[1] for each in parts) :] = np.hstack(parts)
         return found

@@ -13,7 +13,6 @@ from jaxsylv.data import Record
 from jaxsylv.screening import chance_limit, find_moves, within_budget
 from jaxsylv.systems import shift
 
-from .._blocks import average
 from .._likelihood import (
     DECISIVE,
     Disturbance,
@@ -25,13 +24,16 @@ from .._likelihood import (
 )
 from .._specification import Identification, Task
 from ._criterion import OutputProblem, Structure, prepare_series
+from ._dead_time import profile_dead_times, round_dead_times
 from ._estimate import ProcessEstimate, make_estimate
 from ._path import MOST_LAGS, Dynamics, Form
-from ._search import Limits, OutputFit, Search, descend, pose_paths, round_dead_times
+from ._search import Limits, OutputFit, Search, descend, pose_paths
 
 # Forms are compared on this many blocks at most; only the last steps see a longer record whole.
 _BUDGET = 32_000
-_MOST_RIVALS, _LEAST_SWINGS = 4, 6
+_MOST_RIVALS = 4
+# For each input: ten readings for each of the signals that a misfit is looked for in.
+_ENOUGH_READINGS = 160
 # The weight of a model beside its twin with nothing fixed, which holds the whole doubt.
 _BESIDE_TWIN = 0.1
 
@@ -60,8 +62,16 @@ class ProcessContender:
 
     @property
     def explains_all(self) -> bool:
-        """Whether nothing is left that the inputs could explain, so that no other model could score better."""
-        return not any(each.misfit for each in self.residuals)
+        """Whether no other model could score better.
+
+        That is so if the inputs explain nothing that is left, and no lag far outlasts the record, as one does that
+        stands in for an unstable mode. The short log of a running plant has too few readings to show that.
+        """
+        fits = [each.best for each in self.searches]
+        slowest = max(each.log_times.max(initial=0) for fit in fits for each in fit.point.paths)
+        is_short = self.task.is_running and fits[0].readings < _ENOUGH_READINGS * len(self.task.units.u)
+        is_slow = slowest > np.log(3 * fits[0].problem.longest)
+        return not (is_short or is_slow or any(each.misfit for each in self.residuals))
 
     @property
     def delay(self) -> tuple[int, ...]:
@@ -90,12 +100,15 @@ class ProcessContender:
 
     def conclude(self) -> Identification:
         """See `Contender`."""
-        predicting = [_polish(each.best) for each in self.searches]
+        is_rough = self.task.is_running or self.task.screening.feedback.controlled
+        profiles = [profile_dead_times(each.best) if is_rough else (each.best, []) for each in self.searches]
+        predicting = [_polish(fit) for fit, _ in profiles]
         chosen = [self._choose_criterion(*each) for each in zip(predicting, self.residuals, strict=True)]
         fits = [_polish(round_dead_times(each)) if self.task.specification.seeks_delay else each for each in chosen]
         twins = [self._set_free(each) for each in chosen]
         others = [(output, *each) for output, search in enumerate(self.searches) for each in search.list_rivals()]
         others = sorted(others, key=lambda each: -each[2])[:_MOST_RIVALS]
+        others += [(output, *each) for output, (_, alike) in enumerate(profiles) for each in alike]
         others += [(output, each, 0.5) for output, each in enumerate(predicting) if each is not chosen[output]]
         rivals = [
             self._estimate([*twins[:output], self._set_free(fit), *twins[output + 1 :]], weight)
@@ -193,14 +206,14 @@ def _list_drifts(task: Task) -> tuple[int, ...]:
     """The degrees of trend that can be told from the response: a cubic one only if the inputs swing more often."""
     if not task.specification.offsets:
         return (0,)
-    signals = (average(each.u.T, task.block) for each in task.records)
-    swings = sum(np.sum(np.diff(each > each.mean(axis=1, keepdims=True)), axis=1) for each in signals)
-    return (0, 1, 3) if np.min(swings) > _LEAST_SWINGS else (0, 1)
+    return (0, 1, 3) if task.is_running else (0, 1)
 
 
 def _search_output(task: Task, output: int, limits: Limits) -> Search:
     wanted = task.specification
     base = Structure((None,) * len(task.units.u), task.block, offsets=wanted.offsets, modes=wanted.mode_rows)
+    base = base.but(feedback=bool(task.screening.feedback.controlled), running=task.is_running)
+    base = base.but(at_rest=limits.at_rest or not task.is_running)
 
     def pose(records: Sequence[Record]) -> Search:
         series = tuple(prepare_series(_cast(each, float), output, task.units, base) for each in records)
@@ -227,7 +240,8 @@ def _examine(fit: OutputFit) -> Residuals:
     """Test the whitened errors against each input's past: as it was logged, and behind the path's dead time."""
     late = {(source, 0) for source in range(len(fit.structure.forms))}
     late |= {(source, max(int(each.dead_time) - 2, 0)) for source, (_, each) in fit.paths.items()}
-    white = [fit.point.disturbance.whiten(each[None]) for each in fit.errors if len(each)]
+    disturbance, at_rest = fit.point.disturbance, fit.structure.at_rest
+    white = [disturbance.discount(disturbance.whiten(each[None]), at_rest) for each in fit.errors if len(each)]
     pasts = [
         list_past(np.stack([shift(each.u[source], delay) for source, delay in sorted(late)]))[
             :, fit.problem.counted(each)

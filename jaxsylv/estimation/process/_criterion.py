@@ -33,6 +33,8 @@ class Structure:
         skipped: The first blocks, which are set aside since they answer inputs from before the record.
         drift: The degree of a polynomial trend.
         offsets, modes: As for a general model.
+        feedback: Whether the log was taken under feedback, so that no input may act within its own block.
+        running: Whether the inputs swing to and fro all through the log, and so presumably did before it too.
     """
 
     forms: tuple[Form | None, ...]
@@ -42,6 +44,13 @@ class Structure:
     drift: int = 0
     offsets: bool = True
     modes: tuple[tuple[float, ...], ...] = ()
+    feedback: bool = False
+    running: bool = False
+
+    @property
+    def middle(self) -> float:
+        """The time in a block, as a share of it, that its mean output belongs to."""
+        return 0.0 if self.feedback else (1 - 1 / self.block) / 2
 
     @property
     def paths(self) -> dict[int, Form]:
@@ -199,14 +208,14 @@ def _list_regressors(problem: OutputProblem, point: Point, series: Series) -> _R
     free_from = None if structure.at_rest else structure.skipped
     pairs = zip(structure.paths.items(), point.paths, strict=True)
     forced, free = zip(
-        *(respond(form, each, series.u[source], structure.block, free_from) for (source, form), each in pairs),
+        *(respond(form, each, series.u[source], structure.middle, free_from) for (source, form), each in pairs),
         strict=True,
     )
     trend = np.linspace(0, 1, len(series.y)) ** np.arange(1, structure.trend + 1)[:, None]
     baseline = xp.vstack([series.hidden, trend.astype(series.y.dtype)])
     columns = xp.vstack([baseline, *(each.values for each in free + forced), series.y])
-    own = len(baseline) + sum(len(each.values) for each in free)
-    return _Regressors(forced, free, baseline, counted, point.disturbance.whiten(close_up(columns, counted)), own)
+    white = point.disturbance.discount(point.disturbance.whiten(close_up(columns, counted)), structure.at_rest)
+    return _Regressors(forced, free, baseline, counted, white, len(baseline) + sum(len(each.values) for each in free))
 
 
 def _split(weights: AnyArray, parts: Sequence[Columns]) -> list[AnyArray]:
@@ -241,7 +250,8 @@ def evaluate(problem: OutputProblem, point: Point) -> Evaluation:
         curve, derivatives = _combine(found, series.y, weights[:, -1] - weights[:, :-1] @ shared, shared)
         moving = close_up(xp.vstack([derivatives, curve.error]), found.counted)
         white = disturbance.whiten(moving)
-        columns = xp.vstack([found.white[:-1], white[:-1], disturbance.differentiate(moving[-1], white[-1]), white[-1]])
+        later = xp.vstack([white[:-1], disturbance.differentiate(moving[-1], white[-1]), white[-1]])
+        columns = xp.vstack([found.white[:-1], disturbance.discount(later, problem.structure.at_rest)])
         grams.append(_regress(_gram(columns, found.counted), found.own)[1])
         curves.append(curve)
     rows, gram = xp.asarray(problem.rows, dtype), functools.reduce(xp.add, grams)

@@ -103,7 +103,7 @@ class ProcessEstimate(Estimate):
             # A negative dead time is mirrored, together with all that goes with it in the covariance.
             last, path = other.stop - 1, paths[key]
             short = np.minimum(path.dynamics.dead_time + steps[:, last], 0)
-            mirrored = steps - 2 * np.outer(short, covariance[last]) / (covariance[last, last] + 1e-300)
+            mirrored = steps - 2 * np.outer(short, covariance[last]) / (covariance[last, last] or 1)
             path = path.changed(mirrored[:, own], mirrored[:, other])
             kept &= path.dynamics.is_stable & (np.cumsum(mirrored[:, other][:, :-1], axis=1) > -1).all(axis=1)
             drawn[key] = path._replace(numerator=path.numerator * factors[:, [self._copy(*key)]])

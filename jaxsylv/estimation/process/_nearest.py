@@ -67,7 +67,7 @@ def _reshape(path: Path, form: Form) -> Path:
 def _follow(fit: OutputFit, steps: np.ndarray) -> PathModel:
     """The fit of the first response, moved by one Gauss-Newton step towards each of the others."""
     (form, dynamics), numerator = fit.paths[0], fit.local.numerators[0]
-    columns = respond(form, dynamics, fit.problem.series[0].u[0], 1, None)[0]
+    columns = respond(form, dynamics, fit.problem.series[0].u[0], 0.0, None)[0]
     jacobian = np.vstack([columns.values, numerator @ columns.derivatives.swapaxes(0, 1)]) / _NEAR
     root = factor_covariance(fit.structure, fit.point, jacobian @ jacobian.T, steps.shape[1])
     changes = (steps - steps[0]) @ jacobian.T @ root @ root.T / _NEAR

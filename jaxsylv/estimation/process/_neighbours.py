@@ -26,6 +26,11 @@ def drop_lag(path: Path) -> Path:
     return fewer, Dynamics(dynamics.log_times[:-1], late)
 
 
+def _drop_slow_lag(path: Path) -> Path:
+    form, dynamics = path
+    return form._replace(lags=form.lags - 1), dynamics._replace(log_times=dynamics.log_times[1:])
+
+
 def with_zeros(path: Path, change: int) -> Path:
     """With so many more zeros. They are solved for, and need no start."""
     return path[0]._replace(zeros=path[0].zeros + change), path[1]
@@ -41,7 +46,7 @@ def _swap_integrator(path: Path, longest: int) -> Path:
     form, dynamics = path
     if form.integrator:
         return add_lag((form._replace(integrator=False), dynamics), longest)
-    return form._replace(lags=form.lags - 1, integrator=True), dynamics._replace(log_times=dynamics.log_times[1:])
+    return _drop_slow_lag((form._replace(integrator=True), dynamics))
 
 
 def list_neighbours(path: Path, longest: int, may_be_late: bool) -> Iterator[Path]:
@@ -59,6 +64,7 @@ def list_neighbours(path: Path, longest: int, may_be_late: bool) -> Iterator[Pat
     if form.zeros:
         yield with_zeros(path, -1)
         yield drop_lag(with_zeros(path, -1))
+        yield _drop_slow_lag(with_zeros(path, -1))
     if form.zeros and form.integrator:
         yield form._replace(zeros=form.zeros - 1, integrator=False), dynamics
     if may_be_late and form.free_delay:

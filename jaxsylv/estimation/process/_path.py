@@ -115,15 +115,17 @@ class Columns(NamedTuple):
     derivatives: Float[AnyArray, "columns lags_and_one time"]
 
 
-def respond(form: Form, dynamics: Dynamics, u: AnyArray, block: int, free_from: int | None) -> tuple[Columns, Columns]:
+def respond(
+    form: Form, dynamics: Dynamics, u: AnyArray, middle: float, free_from: int | None
+) -> tuple[Columns, Columns]:
     """The responses from rest to a held input, one for each coefficient of `b`; and the free ones from a sample on.
 
-    A block's mean output belongs to its middle, where its input is taken to be held from its start.
+    A block's input is taken to be held from its start, and its mean output is read the share `middle` of a block later.
     """
     xp, dtype = namespace(dynamics, u), u.dtype
     timed, others, readouts = (each.astype(dtype) for each in _wire_twice(form.lags, form.integrator))
     M = xp.vstack([timed * xp.tile(xp.exp(-dynamics.log_times), 2)[:, None], others])
-    late = dynamics.dead_time - (1 - 1 / block) / 2
+    late = dynamics.dead_time - middle
     whole = xp.ceil(late - 1e-9)
     following, ahead = exponential(xp.stack([M, M * (whole - late)]))
     A, B = following[:-1, :-1], following[:-1, -1:]

@@ -3,21 +3,24 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxsylv.linalg import Descent, minimise
 
-from .._likelihood import NUISANCE, Disturbance, charge_parameter, choose_disturbance, penalise
+from .._likelihood import NUISANCE, Disturbance, charge_start, choose_disturbance, penalise
 from ._criterion import Evaluation, OutputProblem, Point, Structure, evaluate, move
 from ._neighbours import Path, add_lag, drop_lag, list_neighbours, without_dead_time
-from ._path import MOST_LAGS, MOST_ZEROS, settles_within
+from ._path import MOST_LAGS, MOST_ZEROS, Dynamics, settles_within
 from ._starts import Start, scan_starts, share_out
 
 _FIRST_STEPS, _STEPS, _ROUNDS, _PATIENCE = 3, 18, 8, 20
 # In units of χ²: close enough to the optimum to compare forms.
 _ROUGHLY = 0.1
-_LEAST_WEIGHT = 0.15
+_LEAST_WEIGHT, _SHRUNK = 0.15, 0.9
+# The share of a record that may be set aside. Beyond it, a model could win by fitting only a quiet end.
+_MOST_SKIPPED = 0.25
 _SLOW_LOAD = Disturbance(np.array([0.98]), np.array([0.5]))
 
 
@@ -67,7 +70,8 @@ class OutputFit:
         start = 0 if structure.at_rest else sum(form.lags for form in forms)
         # An integrator with a zero is a lag beside a ramp, which is as unlikely as a drift.
         ramps = sum(form.integrator and form.zeros > 0 for form in forms)
-        nuisance = NUISANCE * ((start + structure.trend) * len(self.problem.series) + ramps)
+        own = charge_start(structure.running) * start + NUISANCE * structure.trend
+        nuisance = own * len(self.problem.series) + NUISANCE * ramps
         return sum(form.lags + form.zeros + 1 + form.free_delay / 2 for form in forms) + nuisance
 
     @functools.cached_property
@@ -76,7 +80,16 @@ class OutputFit:
         if not np.isfinite(self.local.cost):
             return np.inf
         count = self.parameters + self.point.disturbance.size
-        return penalise(self.local.variance, self.readings, count, self.readings - self.problem.rows)
+        score = penalise(self.local.variance, self.readings, count, self.readings - self.problem.rows)
+        return score + self.structure.running * sum(map(_charge_dead_time, self.point.paths))
+
+
+def _charge_dead_time(dynamics: Dynamics) -> float:
+    """What it costs to have picked a dead time from all the shorter ones that the path's lag tells apart.
+
+    Without this, an input that swings all the time would find some far dead time at which it fits the noise.
+    """
+    return float(2 * np.log1p(dynamics.dead_time / (1 + np.exp(dynamics.log_times[:1]).sum())))
 
 
 def descend(problem: OutputProblem, start: Point, steps: int = _STEPS, tolerance: float = _ROUGHLY) -> OutputFit:
@@ -103,7 +116,7 @@ def _settle_disturbance(fit: OutputFit) -> OutputFit:
     """The fit under a disturbance model of other orders, if that scores better."""
     if not np.isfinite(fit.score):
         return fit
-    disturbance = choose_disturbance(fit.errors, fit.problem.floor)[0]
+    disturbance = choose_disturbance(fit.errors, fit.problem.floor, fit.structure.at_rest)[0]
     if list(map(len, disturbance)) == list(map(len, fit.point.disturbance)):
         return fit
     return min(fit, descend(fit.problem, fit.point._replace(disturbance=disturbance), 1), key=lambda each: each.score)
@@ -157,7 +170,7 @@ class Search:
     def __init__(self, problem: OutputProblem, limits: Limits) -> None:
         self.problem, self.limits, self.inputs = problem, limits, range(len(problem.structure.forms))
         self.fits: dict[Structure, OutputFit] = {}
-        self._explored: set[tuple[Structure, int | None]] = set()
+        self._explored: dict[tuple[Any, ...], float] = {}
 
     @property
     def best(self) -> OutputFit:
@@ -193,16 +206,21 @@ class Search:
     def run(self, advance: Callable[[], None]) -> None:
         """Search from nothing.
 
-        A free start or a drift can stand in for what an early form lacks, and lead the climb astray. So if one wins,
-        the models without either get a climb of their own.
+        A free start or a drift can stand in for what an early form lacks, and lead the climb astray. So if one wins
+        against what was presumed, the models without either get a climb of their own.
         """
         self._start(Disturbance.white())
         if self.fits and self.best.point.disturbance.size:  # Under feedback or drift, white noise would mislead.
             self._start(_SLOW_LOAD)
         self.climb(advance)
-        if self.fits and (self.best.structure.drift or not self.best.structure.at_rest):
-            other = Search(self.problem, dataclasses.replace(self.limits, at_rest=True, drifts=(0,)))
-            other.fits = {key: fit for key, fit in self.fits.items() if key.at_rest and not key.drift}
+        presumed = self.problem.structure
+
+        def is_plain(structure: Structure) -> bool:
+            return not structure.drift and (structure.at_rest or not presumed.at_rest)
+
+        if self.fits and not is_plain(self.best.structure):
+            other = Search(self.problem, dataclasses.replace(self.limits, at_rest=presumed.at_rest, drifts=(0,)))
+            other.fits = {key: fit for key, fit in self.fits.items() if is_plain(key)}
             other.climb(advance, self.best.score)
             self.fits |= other.fits
             self.climb(advance)
@@ -224,11 +242,19 @@ class Search:
 
     def _vary(self, source: int | None) -> None:
         """Try the neighbours of one input's path; for `None`, the other starts and drifts."""
-        fit = self.best
-        if (fit.structure, source) not in self._explored:
-            self._explored.add((fit.structure, source))
+        fit, now = self.best, self.best.structure
+        own = (now.at_rest, now.skipped, now.drift) if source is None else now.forms[source]
+        if self._is_new("vary", source, own):
             for structure, paths in self._list_starts(fit) if source is None else self._list_paths(fit, source):
                 self.attempt(structure, paths, fit.point.disturbance)
+
+    def _is_new(self, *change: Any) -> bool:
+        """Whether a change is worth trying, which counts as trying it: it is new, or the errors have shrunk since."""
+        variance = float(self.best.local.variance)
+        if variance > _SHRUNK * self._explored.get(change, np.inf):
+            return False
+        self._explored[change] = variance
+        return True
 
     def _list_paths(self, fit: OutputFit, source: int) -> Iterator[tuple[Structure, dict[int, Path]]]:
         paths = fit.paths
@@ -240,7 +266,8 @@ class Search:
 
     def _list_starts(self, fit: OutputFit) -> Iterator[tuple[Structure, dict[int, Path]]]:
         now, latest = fit.structure, max(float(each.dead_time) for each in fit.point.paths)
-        starts = [(True, 0)] + [(False, 0), (False, int(1.1 * latest + 0.9))] * (not self.limits.at_rest)
+        skipped = int(1.1 * latest + 0.9) * (latest < _MOST_SKIPPED * fit.problem.longest)
+        starts = [(True, 0)] + [(False, 0), (False, skipped)] * (not self.limits.at_rest)
         others = [now.but(at_rest=at_rest, skipped=skipped) for at_rest, skipped in dict.fromkeys(starts)]
         others += [now.but(drift=degree) for degree in self.limits.drifts]
         yield from ((each, fit.paths) for each in others if each != now)
@@ -257,6 +284,8 @@ class Search:
     def _restart(self, source: int) -> None:
         """Start this input's path afresh, on what the other paths leave."""
         fit = self.best
+        if not self._is_new("restart", source):
+            return
         for start in self._scan(fit.problem, source, _leave_for(fit, source), fit.point.disturbance)[:2]:
             self.attempt(fit.structure, fit.paths | {source: start[:2]}, fit.point.disturbance)
 
@@ -285,18 +314,3 @@ def _leave_for(fit: OutputFit, source: int) -> list[np.ndarray]:
     """Each experiment's errors, plus this input's part of the output."""
     own = [index for index, each in enumerate(fit.structure.paths) if each == source]
     return [curves.error + curves.forced[own].sum(axis=0) for curves in fit.local.curves]
-
-
-def round_dead_times(fit: OutputFit) -> OutputFit:
-    """The fit with each dead time a whole number of samples, unless its fraction earns the charge for a parameter."""
-    block = fit.structure.block
-    for source, (form, dynamics) in fit.paths.items():
-        if form.free_delay:
-            form, dynamics = fit.paths[source]
-            whole = (
-                form._replace(free_delay=False),
-                dynamics._replace(dead_time=np.round(dynamics.dead_time * block) / block),
-            )
-            other = descend(*pose_paths(fit.problem, fit.structure, fit.paths | {source: whole}, fit.point.disturbance))
-            fit = other if other.local.cost < fit.local.cost + charge_parameter(fit.readings) else fit
-    return fit
