@@ -146,3 +146,54 @@ def bend(kind, seed):
         "fouling": np.cumsum(moves * np.linspace(1.4, 0.6, len(u))),
     }[kind]
     return log_test([[path]], u, path.settling / 100, rng, 0.004, reached)
+
+
+def wander(rng, samples, time):
+    """A smooth signal of unit size that starts at zero, as the weather's changes do."""
+    signal = scipy.signal.lfilter([1], np.poly([np.exp(-1 / time)] * 2), rng.standard_normal(samples))
+    return signal / signal.std()
+
+
+def heat_room(seed):
+    """A heater that is switched now and then, beside an outside temperature which acts later."""
+    rng = np.random.default_rng([seed, 11])
+    lag, heater = rng.uniform(15, 40), np.repeat([0, *rng.choice([-1, 0, 1], 19)], 150)
+    paths = [[Path(0.2, (lag,), lag / 6), Path(0.8, (1.3 * lag, lag / 4), lag / 3)]]
+    u = np.c_[20 * heater, 5 * wander(rng, len(heater), 70)]
+    return log_test(paths, u, 1.0, rng, 0.002, input_names=["heater", "outside"])
+
+
+def run_loop(paths, controller, samples, load, told=1.0, reach=lambda u: u):
+    """The true outputs and inputs under a controller from `[e; measured]`, after a step of `load` on each input.
+
+    The measured inputs are the last ones, and `reach` is what the valves make of the inputs.
+    """
+    A, B, C, D = (np.asarray(each) for each in (controller.A, controller.B, controller.C, controller.D))
+    steps = Trial(js.Record([0.0, 1], [0.0, 1], dt=controller.dt), paths).steps(samples)
+    backwards, load = np.diff(steps, axis=0, prepend=0)[::-1].transpose(1, 0, 2).reshape(len(paths), -1), np.array(load)
+    state, u, y = np.zeros(len(A)), np.zeros((samples, len(load))), np.zeros((samples, len(paths)))
+    for k in range(samples):
+        y[k] = backwards[:, (samples - 1 - k) * len(load) : -len(load)] @ u[:k].ravel()
+        seen = np.r_[y[k], told * load[len(C) :]][: B.shape[1]]
+        u[k], state = reach(load + np.pad(C @ state + D @ seen, (0, len(load) - len(C)))), A @ state + B @ seen
+    return y, u
+
+
+def judge_loop(path, controller, spans=30):
+    """One loop's peak sensitivity, and its integrated error after a unit load. Both are infinite unless it settles."""
+    samples = int(spans * path.settling / controller.dt)
+    with np.errstate(all="ignore"):
+        y, u = run_loop([[path]], controller, samples, [1.0])
+    if not np.abs(u[-samples // 10 :]).max() < 0.05:
+        return np.inf, np.inf
+    return np.abs(np.fft.rfft(np.diff(u[:, 0], prepend=0), 4 * samples)).max(), np.abs(y).sum() * controller.dt
+
+
+def simc_error(path):
+    """The integrated load error of Skogestad's PI rule, on the lag and dead time that his half rule gives."""
+    lags = np.sort(np.real(path.lags))[::-1]
+    lag, others = (
+        (np.inf, lags) if path.integrating else (lags[0] + lags[1:2].sum() / 2, np.r_[lags[1:2] / 2, lags[2:]])
+    )
+    late = path.dead_time + others.sum() - path.lead
+    return abs(path.gain) / (1 if path.integrating else lag) * 2 * late * min(lag, 8 * late)

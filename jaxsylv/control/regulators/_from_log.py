@@ -57,8 +57,9 @@ def regulate_from_log(
         if screening.unexcited:  # The refusal needs only the shapes of a design.
             specification = dataclasses.replace(specification, order=1, delay=(0,) * layout.inputs)
         found = identify(screened, screening, specification)
+        age = round((max(screening.reading_period, default=1) - 1) / 2)
         options = LogOptions(
-            first.input_names, request.measured, request.screen, specification.feedthrough, 0, found.is_guess
+            first.input_names, request.measured, request.screen, specification.feedthrough, age, found.is_guess
         )
         design, detail = _design(screened, screening, found, request, options)
         lag = min((profile or profile_lags(screened)).best, _MOST_LAGGED_STATES // (layout.inputs + layout.outputs))
