@@ -41,6 +41,21 @@ class Path(NamedTuple):
         return self.gain * ((age[:, None] - lags * rises if self.integrating else rises) @ shares).real
 
 
+# The files of the outside data's `steps/`: how each is read, and the least-squares curve fit that comes with it.
+MEASURED = {
+    "pytune_bump.csv": ({"inputs": "CV", "outputs": "PV", "dt": 0.1}, Path(1.954, (224.0,), 66.9)),
+    "sbhs_clock_gap.txt": ({"inputs": "2", "outputs": "4"}, Path(0.120, (30.3,), 4.2)),
+    "long_dead_time.csv": ({"inputs": "entrada", "outputs": "Data"}, Path(32.1, (172.0,), 151)),
+    "furnace.csv": ({"inputs": "volte", "outputs": "temperature", "input_before": 0}, Path(10.25, (3271.0,), 89)),
+    "motor_position.txt": ({"inputs": "4", "outputs": "6"}, Path(2.84, (0.87,), integrating=True)),
+    "tclab_apm.csv": ({"inputs": "2", "outputs": "3"}, Path(0.363, (136.0, 10.0), 4.7)),
+    "rtl_motor_speed.mat": (
+        {"inputs": "Motorspannung", "outputs": "Geschwindigkeit"},
+        Path(245.6, (0.2, 0.095), 0.042),
+    ),
+}
+
+
 class Trial(NamedTuple):
     """A record, and the true path from each input to each output."""
 

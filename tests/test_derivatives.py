@@ -15,13 +15,13 @@ def test_every_floating_field_agrees_with_differences(name):
 
 
 def test_the_second_derivative_of_a_placement_with_two_inputs():
-    record, step = with_states(0), 1e-3
+    record = with_states(0)
 
     def size(pole):
         return (js.place(record, jax.numpy.array([pole, 0.2 + 0.3j])).gain ** 2).sum()
 
-    difference = (size(0.5 + step) - 2 * size(0.5) + size(0.5 - step)) / step**2
-    assert jax.hessian(size)(0.5) == pytest.approx(float(difference), rel=1e-4)
+    coarse, fine = ((size(0.5 + step) - 2 * size(0.5) + size(0.5 - step)) / step**2 for step in (6e-4, 3e-4))
+    assert jax.hessian(size)(0.5) == pytest.approx(float(4 * fine - coarse) / 3, rel=1e-4)  # Richardson's limit.
 
 
 def test_a_value_without_a_derivative_spoils_only_the_gradients_that_need_it():

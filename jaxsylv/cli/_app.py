@@ -115,9 +115,7 @@ def _command(module: str) -> Callable[[Callable[..., None]], None]:
             from ._session import Session
 
             with Session(**{each.name: options.pop(each.name) for each in shared}) as session:
-                name = declaration.__name__
-                if not (_run_on_response(name, session, options) or _run_on_snapshots(name, session, options)):
-                    getattr(importlib.import_module(f".{module}", __package__), name)(session, **options)
+                _dispatch(declaration.__name__, module, session, options)
 
         parameters = [*shared[:4], *own, *shared[4:]]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -127,22 +125,23 @@ def _command(module: str) -> Callable[[Callable[..., None]], None]:
     return register
 
 
-def _run_on_response(command: str, session: Any, options: dict[str, Any]) -> bool:
-    """Run a command if its file holds a frequency response, and say whether it does."""
+def _dispatch(command: str, module: str, session: Any, options: dict[str, Any]) -> None:
+    """Run a command on the kind of data that its files hold: a frequency response, snapshots or logs."""
     from ._responses import run_on_response
 
     names = "unit", "form", "relative", "unstable", "sampled", *["band"] * (command != "tune")
-    return run_on_response(command, session, {name: options.pop(name, None) for name in names}, options)
+    for_response = {name: options.pop(name, None) for name in names}
+    for_snapshots = {name: options.pop(name, None) for name in ("steady", "weights", "rank")}
+    if session.states is not None or any(value is not None for value in for_snapshots.values()):
+        from ._session import refuse_options
+        from ._snapshots import run_on_snapshots
 
-
-def _run_on_snapshots(command: str, session: Any, options: dict[str, Any]) -> bool:
-    """Run a command if its files hold the snapshots of a large simulation, and say whether they do."""
-    reading = {name: options.pop(name, None) for name in ("steady", "weights", "rank")}
-    if session.states is None and all(value is None for value in reading.values()):
-        return False
-    from ._snapshots import run_on_snapshots
-
-    return run_on_snapshots(command, session, reading, options)
+        refuse_options(for_response, "applies to frequency responses only")
+        if run_on_snapshots(command, session, for_snapshots, options):
+            return
+    elif run_on_response(command, session, for_response, options):
+        return
+    getattr(importlib.import_module(f".{module}", __package__), command)(session, **options)
 
 
 def _split_names(text: str | None) -> list[str] | None:

@@ -21,7 +21,7 @@ _FOR_LOGS = "applies to time logs, and not to a frequency response"
 
 def run_on_response(command: str, session: Session, own: dict[str, Any], options: dict[str, Any]) -> bool:
     """Run a command if its file holds a frequency response, and say whether it does. `own` has the options for one."""
-    may_be_table = session.inputs is None and session.states is None
+    may_be_table = session.inputs is None
     is_named = own["unit"] is not None or own["form"] is not None
     if not (is_named or holds_response(session.files[0], session.encoding, session.sheet, may_be_table)):
         refuse_options(own, "applies to frequency responses only")
@@ -31,7 +31,7 @@ def run_on_response(command: str, session: Session, own: dict[str, Any], options
             f"{session.files[0]} holds a frequency response. The commands inspect, reduce and regulate take those, one "
             "file at a time. For anything else, use js.read_response."
         )
-    refuse_options({name: getattr(session, name) for name in ("inputs", "states", "time", "input_before")}, _FOR_LOGS)
+    refuse_options({name: getattr(session, name) for name in ("inputs", "time", "input_before")}, _FOR_LOGS)
     session.claim_folder()
     reading: dict[str, Any] = {name: getattr(session, name) for name in ("decimal", "encoding", "sheet")}
     reading["dt"] = session.dt if command != "regulate" or own["sampled"] else None

@@ -6,6 +6,7 @@ the factors are 1.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -136,16 +137,24 @@ def _split_by_direction(inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, list[
     return np.zeros(0), [np.cumsum([np.maximum(each, 0), np.minimum(each, 0)], axis=1) for each in moves]
 
 
-def _split_by_time(inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Into the first half of all the input's travel, and the second."""
+def _split_by_time(inputs: Sequence[np.ndarray], count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Into at most `count` stretches, which each hold about the same share of all the input's travel."""
     moves = np.hstack([np.diff(each, prepend=each[0]) for each in inputs])
     travel = np.cumsum(np.abs(moves))
-    late = travel - np.abs(moves) / 2 > travel[-1] / 2
-    parts = np.split(np.array([moves * ~late, moves * late]), np.cumsum([len(each) for each in inputs])[:-1], axis=1)
-    return np.array([0, np.argmax(late) - 1, len(moves) - len(inputs)]), [np.cumsum(each, axis=1) for each in parts]
+    share = np.where(moves != 0, (travel - np.abs(moves) / 2) / travel[-1], 0)
+    stretch = np.maximum.accumulate(np.ceil(count * share))
+    used = np.unique(stretch[moves != 0])
+    parts = np.split(moves * (stretch == used[:, None]), np.cumsum([len(each) for each in inputs])[:-1], axis=1)
+    edges = np.r_[0, np.searchsorted(stretch, used[1:]) - 1, len(moves) - len(inputs)]
+    return edges, [np.cumsum(each, axis=1) for each in parts]
 
 
-_SPLITS: dict[str, Split] = {"level": _split_by_level, "direction": _split_by_direction, "time": _split_by_time}
+# A change in time may be sudden, or gradual.
+_SPLITS: list[tuple[str, Split]] = [
+    ("level", _split_by_level),
+    ("direction", _split_by_direction),
+    *(("time", functools.partial(_split_by_time, count=count)) for count in (2, 5)),
+]
 
 
 def _respond(step: np.ndarray, signals: np.ndarray, block: int) -> np.ndarray:
@@ -225,7 +234,7 @@ class _OutputTest:
     def split_best(self, source: int) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
         """The split of this input that scores best: its name, its edges, its factors and their standard errors."""
         found = []
-        for by, split in _SPLITS.items():
+        for by, split in _SPLITS:
             edges, parts = split([each[source] for each in self.inputs])
             columns = [
                 np.vstack([_respond(self.steps[:, source], each, self.block), np.delete(others, source, axis=0)])

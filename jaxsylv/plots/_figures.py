@@ -76,12 +76,15 @@ def paths(tuning: Any, *, ax: Any = None) -> Any:
 
 
 def poles(design: Any, *, ax: Any = None) -> Any:
-    """The poles of a design's plant, and of its predicted closed loop."""
+    """The poles of a design's plant and of its predicted closed loop; or those of a model."""
     figure, axes = open_z_plane(ax)
-    before, after = np.unique(np.asarray(design.plant.poles())), design.poles()
+    plant = getattr(design, "plant", getattr(design, "model", design))
+    before = np.unique(np.asarray(plant.poles()))
     axes[0, 0].plot(before.real, before.imag, "x", color=POINTS, label="open loop")
-    axes[0, 0].plot(after.real, after.imag, "o", color=MODEL, fillstyle="none", label="closed loop")
-    draw_unit_circle(axes[0, 0], fit=True)
+    if plant is getattr(design, "plant", None):
+        after = design.poles()
+        axes[0, 0].plot(after.real, after.imag, "o", color=MODEL, fillstyle="none", label="closed loop")
+    draw_unit_circle(axes[0, 0], fit=True, dt=plant.dt)
     finish(axes)
     return figure
 

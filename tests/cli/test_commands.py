@@ -68,6 +68,7 @@ def test_reduce_as_a_real_process(log, tmp_path):
     names, summary = written(tmp_path / "out")
     assert names == [
         "bode.png",
+        "fit.png",
         "model.mat",
         "model.npz",
         "orders.png",

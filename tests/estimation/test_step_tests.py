@@ -70,9 +70,12 @@ def test_a_log_that_starts_at_the_move(rng):
     assert trial.step_error(js.reduce(record).model) < 0.5
 
 
-def test_a_function_that_cannot_use_missing_readings_says_so():
-    with pytest.raises(js.JaxsylvError, match="missing"):
-        js.moments(step_tests.spoil("blanks", 0).record, [1.0])
+def test_moments_leave_missing_readings_out(rng):
+    plant = js.plants.two_modes()
+    record = js.plants.experiment(plant, 400)
+    y = np.where(rng.random(record.y.shape) < 0.02, np.nan, record.y)
+    found = js.moments(js.Record(record.u, y), [1.0]).values
+    assert np.allclose(found, plant.transfer(1.0), rtol=1e-6)
 
 
 def test_an_integrator_under_feedback_is_reported_by_its_slope(rng):
@@ -123,7 +126,7 @@ def test_smooth_inputs_with_read_noise_keep_their_feedthrough(rng):
     assert direct == pytest.approx([-2.5, -2.5], rel=0.15)
 
 
-@pytest.mark.parametrize(("kind", "by"), zip(step_tests.BENDS, ["level", "direction", "level", "time"], strict=True))
+@pytest.mark.parametrize(("kind", "by"), [*zip(step_tests.BENDS, ["level", "direction", "level", "time"], strict=True)])
 def test_a_bent_plant_is_named_and_its_gains_are_spanned(kind, by):
     trial = step_tests.bend(kind, 0)
     with pytest.warns(js.JaxsylvWarning, match=f"depends on the {by}"):

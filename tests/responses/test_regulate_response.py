@@ -39,7 +39,7 @@ def test_tuning_lowers_the_error_and_a_study_spreads_as_the_draws_do(rng):
     study = js.monte_carlo(
         lambda each: abs(result.refit(each).model.frequency_response(3.0)),
         data,
-        noise=js.Noise(y=0.01),
+        noise=js.Noise(y=0.01 * truth.std()),
         trials=64,
         key=0,
     )

@@ -226,7 +226,7 @@ def test_a_job_that_cannot_fit_is_refused_before_anything_is_read():
         (lambda: js.reduce([js.Snapshots(U, X), js.Record(U, Y)]), "every run as Snapshots"),
         (lambda: js.reduce(js.Snapshots(U, 0 * X)), "never leave the steady state"),
         (lambda: js.reduce(js.Snapshots(U[:2], X[:3])), "too few"),
-        (lambda: js.reduce(js.Snapshots(U, np.random.default_rng(0).standard_normal(FLAT.shape))), "look like noise"),
+        (lambda: js.reduce(js.Snapshots(None, np.random.default_rng(0).normal(size=(600, 900)))), "look like noise"),
         (lambda: js.stabilise_cascade(js.Snapshots(U, X), [100, 200]), "takes no Snapshots"),
         (lambda: jax.grad(lambda x: js.reduce(js.Snapshots(U, x)).error)(X), "concrete data"),
     ],
@@ -234,3 +234,8 @@ def test_a_job_that_cannot_fit_is_refused_before_anything_is_read():
 def test_bad_input_is_named(make, message):
     with pytest.raises(js.JaxsylvError, match=message):
         make()
+
+
+def test_noise_that_is_too_short_to_be_told_from_a_travelling_wave_gets_a_warning(rng):
+    with pytest.warns(js.JaxsylvWarning, match="too short to span"):
+        js.reduce(js.Snapshots(U, rng.standard_normal(FLAT.shape)))

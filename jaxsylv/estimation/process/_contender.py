@@ -237,17 +237,18 @@ def _polish(fit: OutputFit) -> OutputFit:
 
 
 def _examine(fit: OutputFit) -> Residuals:
-    """Test the whitened errors against each input's past: as it was logged, and behind the path's dead time."""
+    """Test the whitened errors against each input's past: as it was logged, and behind the path's dead time.
+
+    In open loop its present value counts too, since that shows a feedthrough which the model lacks.
+    """
     late = {(source, 0) for source in range(len(fit.structure.forms))}
     late |= {(source, max(int(each.dead_time) - 2, 0)) for source, (_, each) in fit.paths.items()}
     disturbance, at_rest = fit.point.disturbance, fit.structure.at_rest
     white = [disturbance.discount(disturbance.whiten(each[None]), at_rest) for each in fit.errors if len(each)]
-    pasts = [
-        list_past(np.stack([shift(each.u[source], delay) for source, delay in sorted(late)]))[
-            :, fit.problem.counted(each)
-        ]
-        for each in fit.problem.series
-    ]
+    pasts = []
+    for each in fit.problem.series:
+        past = list_past(np.stack([shift(each.u[source], delay) for source, delay in sorted(late)]))
+        pasts.append((past if fit.structure.feedback else np.vstack([each.u, past]))[:, fit.problem.counted(each)])
     return examine_errors(np.hstack(white) / fit.local.variance**0.5, np.hstack(pasts))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._path import Dynamics, Form
+from ._path import MOST_ZEROS, Dynamics, Form
 
 Path = tuple[Form, Dynamics]
 
@@ -49,6 +49,15 @@ def _swap_integrator(path: Path, longest: int) -> Path:
     return _drop_slow_lag((form._replace(integrator=True), dynamics))
 
 
+def _list_with_feedthrough(path: Path) -> Iterator[Path]:
+    """Paths that jump with the input. Under a smooth input, quick lags and zeros can have mimicked such a jump."""
+    form, dynamics = path
+    for order in range(1 + form.integrator, min(form.order, MOST_ZEROS) + 1):
+        lags = order - form.integrator
+        slowest = dynamics._replace(log_times=dynamics.log_times[:lags])
+        yield without_dead_time((form._replace(lags=lags, zeros=order), slowest))
+
+
 def list_neighbours(path: Path, longest: int, may_be_late: bool) -> Iterator[Path]:
     """The paths that are one change away. Some may break the rules of a search, which passes them over."""
     form, dynamics = path
@@ -73,4 +82,4 @@ def list_neighbours(path: Path, longest: int, may_be_late: bool) -> Iterator[Pat
     elif may_be_late:
         yield form._replace(free_delay=True), dynamics._replace(dead_time=dynamics.dead_time + 0.3)
     if form.lags and (may_be_late or not dynamics.dead_time):
-        yield without_dead_time(with_zeros(path, form.order - form.zeros))
+        yield from _list_with_feedthrough(path)
