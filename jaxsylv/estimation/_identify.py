@@ -50,8 +50,8 @@ def describe_model(records: Sequence[Record], plant: Matrices, specification: Sp
 def _choose_model(task: Task) -> Identification:
     """The contender with the least score. The general model is not sought if the process model leaves it nothing."""
     process = search_process(task)
-    contenders: list[Contender] = [process] if process else []
-    if process is None or not process.explains_all:
+    contenders: list[Contender] = [process] if process and not process.lacks_states else []
+    if not (contenders and process and process.explains_all):
         hints = Hints(process.delay, process.at_rest, process.integrates) if process else Hints()
         contenders.append(search_general(task, hints))
     best = min(contenders, key=lambda each: each.score) if len(contenders) > 1 else contenders[0]

@@ -111,10 +111,12 @@ def make_floor(size: float, readings: Any, dtype: Any) -> AnyArray:
     return np.eye(1, 64, dtype=dtype)[0] * (size * readings**0.5).astype(dtype)
 
 
-def choose_disturbance(errors: Sequence[np.ndarray], floor: float, at_rest: bool = True) -> tuple[Disturbance, float]:
+def choose_disturbance(
+    errors: Sequence[np.ndarray], floor: float, at_rest: bool = True, lags: int = _MOST_LAGS
+) -> tuple[Disturbance, float]:
     """The disturbance model that scores best on each experiment's errors, and the variance that it leaves."""
     readings = sum(map(len, errors))
-    most = min(_MOST_LAGS, readings // 30)
+    most = min(lags, readings // 30)
     errors = [*errors, make_floor(floor, np.float64(readings), float)]
     white = Disturbance.white(), sum(each @ each for each in errors) / readings
     if not most:

@@ -2,7 +2,8 @@
 
 Each input is split into parts that add up to it: by its level, by the direction of its moves, or by their time. The
 model's response to each part gets a factor of its own, by least squares on the whitened errors. For a linear plant all
-the factors are 1.
+the factors are 1. The whitening has one lag at most. More would judge the gains by the first instants of each
+response, which show the model's timing instead.
 """
 
 import dataclasses
@@ -179,7 +180,7 @@ def _regress(
         inverse = np.linalg.inv(gram[:-1, :-1] + (1e-12 * np.trace(gram[:-1, :-1]) + 1e-100) * np.eye(len(gram) - 1))
         weights = np.r_[-inverse @ gram[:-1, -1], 1]
         left = [weights @ (each[1:] - own[:, None]) for each, own in zip(kept, offsets, strict=True)]
-        disturbance, variance = choose_disturbance(left, floor)
+        disturbance, variance = choose_disturbance(left, floor, lags=1)
     residual = weights @ stacked
     spread = np.sqrt(np.diag(inverse) * max(residual.var(), variance) * measure_correlation_time(residual[None]))
     return -weights[:-1], spread, penalise(variance, len(residual), len(spread) + disturbance.size, 0)
@@ -225,7 +226,7 @@ class _OutputTest:
     def __post_init__(self) -> None:
         counted = [each[~np.isnan(each)] for each in self.errors if not np.isnan(each).all()]
         self.floor = least_error(self.block, float)
-        self.disturbance = choose_disturbance(counted, self.floor)[0]
+        self.disturbance = choose_disturbance(counted, self.floor, lags=1)[0]
         self.responses = [
             np.vstack([_respond(step, u[None], self.block) for step, u in zip(self.steps.T, each, strict=True)])
             for each in self.inputs

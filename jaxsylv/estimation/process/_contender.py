@@ -73,6 +73,17 @@ class ProcessContender:
         is_slow = slowest > np.log(3 * fits[0].problem.longest)
         return not (is_short or is_slow or any(each.misfit for each in self.residuals))
 
+    @functools.cached_property
+    def lacks_states(self) -> bool:
+        """Whether the order that was given is too low for a running plant.
+
+        The score would then count the misfit as disturbance, although a general model's further zeros can lessen it.
+        """
+        if not (self.task.specification.order and self.task.is_running):
+            return False
+        fit, residuals = self.searches[0].best, self.residuals[0]
+        return bool(residuals.misfit) or self._choose_criterion(fit, residuals) is not fit
+
     @property
     def delay(self) -> tuple[int, ...]:
         """Per input, the samples until its first effect."""

@@ -58,7 +58,7 @@ def confirm_spikes(predictor: Predictor, claimed: np.ndarray) -> np.ndarray:
     """
     readings, errors, spikes = predictor.readings, predictor.errors[: len(claimed)], np.zeros_like(claimed)
     tail = np.quantile(np.abs(errors[predictor.fitted]), 0.99)
-    least = max(OUTLIER * predictor.noise, 3 * tail, 3 * readings.quantum, 2 * HARMLESS * predictor.spread)
+    least = max(OUTLIER * predictor.noise, 2 * tail, 3 * readings.quantum, 2 * HARMLESS * predictor.spread)
     starts = np.flatnonzero((np.abs(errors) > least) & ~claimed)
     if not len(starts):
         return spikes

@@ -80,18 +80,18 @@ def _classify(tests: "_Input") -> tuple[str, ...]:
     """The fields of `Feedback` that an input belongs to."""
     if tests.follows_controller:
         return "controlled", "undithered"
-    if tests.is_closer_in_small_moves:
-        return ("controlled",)
-    if not tests.reaction:
+    is_closer = tests.is_closer_in_small_moves
+    if not (is_closer or tests.reaction):
         return ("doubtful",) if tests.is_fixed_by_outputs else ()
-    if tests.overcorrects:
-        return ()
     first, steady = tests.loop_signs
-    if first > _SURE and steady > -_LIKELY:  # The outputs only give the input away.
+    if is_closer and steady < _SURE:  # Otherwise spikes in the input's reading have flattened the large moves' slope.
+        return ("controlled",)
+    if tests.overcorrects or (first > _SURE and steady > -_LIKELY):  # The outputs only give the input away.
         return ()
     if first > _SURE:  # An inverse response: either under feedback, or with read noise on its input.
         return ("controlled",) if tests.has_setpoint_moves else ("faint",)
-    return ("faint",) if tests.is_mostly_instant and steady > -_SURE else ("controlled",)
+    is_faint = steady > _SURE or tests.is_harmless or (tests.is_mostly_instant and steady > -_SURE)
+    return ("faint",) if is_faint else ("controlled",)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,6 +158,11 @@ class _Input:
         errors = self.log.split_feedthrough()[1]
         past = np.hstack([self._fade(errors, np.exp(-1 / time)) for time in _REACTION_TIMES])
         return self._explain_score(self.log.beyond_own_past(past))
+
+    @property
+    def is_harmless(self) -> bool:
+        """Whether the reaction, though it shows among the small moves, is too small a share of all to bias a fit."""
+        return bool(self.reaction * self.score.var() < _HARMLESS * self.news.var())
 
     @property
     def is_closer_in_small_moves(self) -> bool:
