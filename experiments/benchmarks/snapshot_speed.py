@@ -1,44 +1,21 @@
 """From 500 snapshots to a model of order 12, beside PyDMD's DMDc and opinf; and the rate of the compression.
 
-Times are CPU seconds, the best of two turns. The error is that of the outputs under a new input. The peers are given
-the outputs by least squares on their own states.
+Times are CPU seconds, the best of two turns. The error is that of the outputs under a new input.
 """
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-import opinf
-import pydmd
 from common import announce, table
 
 import jaxsylv as js
 from jaxsylv.data.snapshots import compress_snapshots
+from snapshot_peers import METHODS
 
 ORDER, SNAPSHOTS = 12, 500
-
-
-def by_jaxsylv(u: np.ndarray, x: np.ndarray, y: np.ndarray) -> js.StateSpace:
-    return js.reduce(js.Snapshots(u, x, y), order=ORDER).model
-
-
-def with_outputs(A: np.ndarray, B: np.ndarray, states: np.ndarray, y: np.ndarray) -> js.StateSpace:
-    return js.StateSpace(A, B, np.linalg.lstsq(states[:-1], y, rcond=None)[0].T)
-
-
-def by_dmdc(u: np.ndarray, x: np.ndarray, y: np.ndarray) -> js.StateSpace:
-    with warnings.catch_warnings(action="ignore"):
-        fitted = pydmd.DMDc(svd_rank=ORDER, svd_rank_omega=ORDER + u.shape[1]).fit(x.T, u.T)
-    return with_outputs(fitted.operator.as_numpy_array, fitted.basis.T @ fitted.B, x @ fitted.basis, y)
-
-
-def by_opinf(u: np.ndarray, x: np.ndarray, y: np.ndarray) -> js.StateSpace:
-    states = opinf.basis.PODBasis(num_vectors=ORDER).fit(x.T).compress(x.T)
-    fitted = opinf.models.DiscreteModel("AB").fit(states, inputs=u.T)
-    return with_outputs(fitted.A_.entries, fitted.B_.entries, states.T, y)
 
 
 def cpu_seconds(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
@@ -69,10 +46,9 @@ if __name__ == "__main__":
     for cells in (58, 100, 183):
         run, truth = js.plants.channel(u, cells), js.plants.channel(new_u, cells).y
         x = run.x.reshape(SNAPSHOTS + 1, -1)
-        methods = {"jaxsylv": by_jaxsylv, "opinf": by_opinf, "PyDMD": by_dmdc}
-        first = cpu_seconds(by_jaxsylv, u, x, run.y)[1]
-        turns = [{name: cpu_seconds(each, u, x, run.y) for name, each in methods.items()} for _ in range(2)]
-        best = {name: min(turn[name][1] for turn in turns) for name in methods}
+        first = cpu_seconds(METHODS["jaxsylv"], u, x, run.y, ORDER)[1]
+        turns = [{name: cpu_seconds(each, u, x, run.y, ORDER) for name, each in METHODS.items()} for _ in range(2)]
+        best = {name: min(turn[name][1] for turn in turns) for name in METHODS}
         for name, seconds in best.items():
             error = np.linalg.norm(turns[0][name][0].simulate(new_u) - truth) / np.linalg.norm(truth)
             rows.append([f"{x.shape[1]:,}", name, seconds, seconds / best["jaxsylv"], float(error)])

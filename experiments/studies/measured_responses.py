@@ -7,9 +7,9 @@ import time
 
 import numpy as np
 from common import outside, table
-from sweeps import measure_beside
 
 import jaxsylv as js
+from sweeps import measure_beside
 
 # In per cent: the best of scikit-rf's vector fitting, pyMOR's Loewner and pAAA, and SciPy's AAA, over their settings.
 BEST_PEER = {
