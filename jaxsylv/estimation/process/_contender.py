@@ -15,19 +15,18 @@ from jaxsylv.systems import shift
 
 from .._likelihood import (
     DECISIVE,
-    Disturbance,
     Residuals,
     charge_parameter,
     examine_errors,
     list_past,
-    measure_correlation_time,
 )
 from .._specification import Identification, Task
 from ._criterion import OutputProblem, Structure, prepare_series
 from ._dead_time import profile_dead_times, round_dead_times
 from ._estimate import ProcessEstimate, make_estimate
 from ._path import MOST_LAGS, Dynamics, Form
-from ._search import Limits, OutputFit, Search, descend, pose_paths
+from ._search import Limits, OutputFit, Search, descend, polish, pose_paths
+from ._simulation import choose_criterion
 
 # Forms are compared on this many blocks at most; only the last steps see a longer record whole.
 _BUDGET = 32_000
@@ -81,8 +80,8 @@ class ProcessContender:
         """
         if not (self.task.specification.order and self.task.is_running):
             return False
-        fit, residuals = self.searches[0].best, self.residuals[0]
-        return bool(residuals.misfit) or self._choose_criterion(fit, residuals) is not fit
+        search, residuals = self.searches[0], self.residuals[0]
+        return bool(residuals.misfit) or choose_criterion(search.best, residuals, search.limits) is not search.best
 
     @property
     def delay(self) -> tuple[int, ...]:
@@ -113,9 +112,9 @@ class ProcessContender:
         """See `Contender`."""
         is_rough = self.task.is_running or self.task.screening.feedback.controlled
         profiles = [profile_dead_times(each.best) if is_rough else (each.best, []) for each in self.searches]
-        predicting = [_polish(fit) for fit, _ in profiles]
-        chosen = [self._choose_criterion(*each) for each in zip(predicting, self.residuals, strict=True)]
-        fits = [_polish(round_dead_times(each)) if self.task.specification.seeks_delay else each for each in chosen]
+        predicting = [polish(fit) for fit, _ in profiles]
+        chosen = list(map(choose_criterion, predicting, self.residuals, (each.limits for each in self.searches)))
+        fits = [polish(round_dead_times(each)) if self.task.specification.seeks_delay else each for each in chosen]
         twins = [self._set_free(each) for each in chosen]
         others = [(output, *each) for output, search in enumerate(self.searches) for each in search.list_rivals()]
         others = sorted(others, key=lambda each: -each[2])[:_MOST_RIVALS]
@@ -133,20 +132,6 @@ class ProcessContender:
             unanswered=tuple(k for k in range(len(self.task.units.u)) if not any(_answers(each, k) for each in fits)),
             notes=_explain(fits, any(one is not other for one, other in zip(chosen, predicting, strict=True))),
         )
-
-    def _choose_criterion(self, fit: OutputFit, residuals: Residuals) -> OutputFit:
-        """The fit of the prediction error, unless the model is too simple and that of the simulation error is better.
-
-        Whitening moves a model that is too simple to high frequencies. That shows as a misfit, or as a simulation
-        error that is worse than chance allows. Under feedback the simulation error is biased, and is never used.
-        """
-        if self.task.screening.feedback.controlled or not fit.point.disturbance.size:
-            return fit
-        plain = _polish(descend(fit.problem, fit.point._replace(disturbance=Disturbance.white())))
-        before = np.hstack([each - each.mean() for each in fit.errors if len(each)])
-        gain = len(before) * np.log(np.mean(before**2) / plain.local.variance)
-        chance = measure_correlation_time(np.hstack(plain.errors)[None]) * chance_limit(len(plain.local.whole), 0.01)
-        return plain if residuals.misfit or gain > chance else fit
 
     def _set_free(self, fit: OutputFit) -> OutputFit:
         """The fit with every dead time free, and a path from every input. Only that shows the doubt about either."""
@@ -243,10 +228,6 @@ def _cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def _polish(fit: OutputFit) -> OutputFit:
-    return descend(fit.problem, fit.point, 30, 1e-6)
-
-
 def _examine(fit: OutputFit) -> Residuals:
     """Test the whitened errors against each input's past: as it was logged, and behind the path's dead time.
 
@@ -254,13 +235,11 @@ def _examine(fit: OutputFit) -> Residuals:
     """
     late = {(source, 0) for source in range(len(fit.structure.forms))}
     late |= {(source, max(int(each.dead_time) - 2, 0)) for source, (_, each) in fit.paths.items()}
-    disturbance, at_rest = fit.point.disturbance, fit.structure.at_rest
-    white = [disturbance.discount(disturbance.whiten(each[None]), at_rest) for each in fit.errors if len(each)]
     pasts = []
     for each in fit.problem.series:
         past = list_past(np.stack([shift(each.u[source], delay) for source, delay in sorted(late)]))
         pasts.append((past if fit.structure.feedback else np.vstack([each.u, past]))[:, fit.problem.counted(each)])
-    return examine_errors(np.hstack(white) / fit.local.variance**0.5, np.hstack(pasts))
+    return examine_errors(np.hstack(fit.white_errors)[None] / fit.local.variance**0.5, np.hstack(pasts))
 
 
 def _answers(fit: OutputFit, source: int) -> bool:
@@ -275,11 +254,13 @@ def _answers(fit: OutputFit, source: int) -> bool:
     return bool(strength > chance_limit(2 * fit.paths[source][0].order + 2, 1e-4))
 
 
-def _explain(fits: Sequence[OutputFit], too_simple: bool) -> tuple[str, ...]:
+def _explain(fits: Sequence[OutputFit], simulates: bool) -> tuple[str, ...]:
     start = "from rest" if all(each.structure.at_rest for each in fits) else "with its initial state"
     notes = [f"A process model scored best, and was fitted {start}."]
-    if too_simple:
-        notes.append("The model is simpler than the plant, so it was fitted to the simulation error.")
+    if simulates:
+        notes.append(
+            "The model is simpler than the plant, or the noise is uneven, so it was fitted to the simulation error."
+        )
     if any(each.point.disturbance.size for each in fits):
         notes.append("The disturbance is not white, so the model was fitted to the prediction error.")
     if any(each.structure.drift for each in fits):

@@ -58,6 +58,16 @@ def _list_with_feedthrough(path: Path) -> Iterator[Path]:
         yield without_dead_time((form._replace(lags=lags, zeros=order), slowest))
 
 
+def list_simpler(path: Path, may_be_late: bool) -> Iterator[Path]:
+    """The paths with a lag or a zero less. A dead time stands in for the lag, where there may be one."""
+    form, dynamics = path
+    if form.lags:
+        yield drop_lag((form._replace(free_delay=may_be_late), dynamics))
+    if form.zeros:
+        yield with_zeros(path, -1)
+        yield _drop_slow_lag(with_zeros(path, -1))
+
+
 def list_neighbours(path: Path, longest: int, may_be_late: bool) -> Iterator[Path]:
     """The paths that are one change away. Some may break the rules of a search, which passes them over."""
     form, dynamics = path

@@ -59,6 +59,12 @@ class OutputFit:
         return [curves.error[self.problem.counted(series)] for series, curves in pairs]
 
     @property
+    def white_errors(self) -> list[np.ndarray]:
+        """Those errors, whitened."""
+        disturbance, at_rest = self.point.disturbance, self.structure.at_rest
+        return [disturbance.discount(disturbance.whiten(each[None]), at_rest)[0] for each in self.errors if len(each)]
+
+    @property
     def readings(self) -> int:
         """How many there are, whether they count or not."""
         return int(sum(each.valid.sum() for each in self.problem.series))
@@ -95,6 +101,11 @@ def _charge_dead_time(dynamics: Dynamics) -> float:
 def descend(problem: OutputProblem, start: Point, steps: int = _STEPS, tolerance: float = _ROUGHLY) -> OutputFit:
     """Steps towards the optimum near this start, with the same orders of disturbance model."""
     return OutputFit(problem, minimise(evaluate, problem, start, steps, tolerance, move=move))
+
+
+def polish(fit: OutputFit) -> OutputFit:
+    """The fit, taken all the way to its optimum."""
+    return descend(fit.problem, fit.point, 30, 1e-6)
 
 
 def _fit(problem: OutputProblem, start: Point, to_beat: float) -> OutputFit:
