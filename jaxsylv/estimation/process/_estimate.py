@@ -229,8 +229,9 @@ def factor_covariance(structure: Structure, point: Point, information: Matrix, l
     """A square root of the covariance of one output's numerators and dynamics.
 
     Where the log says nothing, a time is held to its own size. A zero can undo a change `δ` of the dead time to first
-    order, but leaves `δ² ÿ / 2`. That shows once `δ` passes about `2 √(σ T)`, where `T` is the path's response time and
-    `σ` the dead time's standard error if all else were known; so the dead time is held to that.
+    order, but leaves `δ² ÿ / 2`. That shows once `δ` passes about `2 √(σ T)`, where `σ` is the dead time's standard
+    error if all else were known; so the dead time is held to that. `T` is the time over which the response bends: the
+    path's first time, or beside a zero its second.
     """
     xp, forms = namespace(point, information), structure.paths.values()
     precision: list[Any] = [np.zeros(sum(form.zeros + 1 for form in forms))]
@@ -238,7 +239,7 @@ def factor_covariance(structure: Structure, point: Point, information: Matrix, l
     for form, dynamics in zip(forms, point.paths, strict=True):
         fitted += [np.r_[np.ones(form.lags), form.free_delay]]
         own = sum(map(len, fitted)) - 1
-        time = 0.5 + (xp.exp(dynamics.log_times[0]) if form.lags else longest)
+        time = 0.5 + (xp.exp(dynamics.log_times[int(form.zeros > 0 and form.lags > 1)]) if form.lags else longest)
         precision += [np.ones(form.lags), time**-2 + (abs(information[own, own]) + 1e-30) ** 0.5 / (4 * time)]
     free = np.hstack(fitted).astype(information.dtype)
     curvature = damp(information * free * free[:, None], prior=xp.hstack(precision).astype(information.dtype))
