@@ -77,7 +77,8 @@ def reduce(
             ("orders", f"relative error {order_listing(result.order_errors, result.order - sum(result.delay))}")
         )
         figures["orders"] = lambda: plots.orders(result)
-    if result.lag or records[0].state_names:
+    # A fitted model does not rest on the regression's lag, which would only be confused with its time constants.
+    if result.interpolates and (result.lag or records[0].state_names):
         details.append(("lag", str(result.lag or "none: the states were used")))
     details.append(("poles", listing(summary["poles"][summary["poles"] != 0])))
     if result.interpolates:

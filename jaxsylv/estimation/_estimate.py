@@ -47,7 +47,7 @@ class Estimate(eqx.Module):
         root: A square root of the covariance of the parameters, widened.
         widening: See `Residuals.widening`.
         noise, move: In standard units, each output's noise per sample, and the range of each input in the record.
-        gain_range: For a plant that is not linear, the least and the greatest factor on each copy's gain.
+        gain_range: Under a bend or a coarse sensor, the least and the greatest factor on each copy's gain.
         settles: Whether the model comes to rest well within the record.
         block: The samples to a block of the means that it was fitted to.
         weight: How probable it is, beside its rivals.

@@ -15,6 +15,7 @@ from ._blocks import choose_block
 from ._doubts import list_doubts
 from ._estimate import Estimate, Scales
 from ._linearity import examine_linearity
+from ._rounding import measure_rounding
 from ._score import judge_held_out
 from ._specification import Contender, Identification, Specification, Task
 from .general._contender import Hints, describe_plant, search_general
@@ -37,7 +38,7 @@ def identify(records: Sequence[Record], screening: Screening, specification: Spe
         found = _add_other_readings(_choose_model(task), task)
     found = dataclasses.replace(found, fit=judge_held_out(found.estimate, task.records))
     doubts, is_guess = list_doubts(found, task)
-    found = _examine_linearity(found, task)
+    found = _allow_for_rounding(_examine_linearity(found, task), task)
     notes = (*found.notes, *_note_widening(found.estimate))
     return dataclasses.replace(found, notes=notes, warnings=(*found.warnings, *doubts), is_guess=is_guess)
 
@@ -103,6 +104,19 @@ def _examine_linearity(found: Identification, task: Task) -> Identification:
     )
     warnings = tuple(linearity.describe(task.records[0]))
     return dataclasses.replace(found, estimate=estimate, rivals=tuple(rivals), linearity=linearity, warnings=warnings)
+
+
+def _allow_for_rounding(found: Identification, task: Task) -> Identification:
+    """With every estimate spanning the gains that a coarse sensor leaves open in a step test."""
+    is_spanned = task.is_running or found.linearity.bends or task.dc_gain is not None
+    if is_spanned or not (share := measure_rounding(task.records)):
+        return found
+    estimate, *rivals = (
+        replace(each, gain_range=np.outer([1 - share, 1 + share], np.ones(len(each.sources))).astype(each.root.dtype))
+        for each in (found.estimate, *found.rivals)
+    )
+    note = f"The intervals allow for the readings' rounding, which leaves the gain open by {100 * share:.2g}%."
+    return dataclasses.replace(found, estimate=estimate, rivals=tuple(rivals), notes=(*found.notes, note))
 
 
 def _note_widening(estimate: Estimate) -> list[str]:

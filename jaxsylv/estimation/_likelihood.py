@@ -43,8 +43,11 @@ def charge_start(running: bool) -> float:
 
 
 def penalise(variance: float, readings: int, parameters: float, set_aside: int) -> float:
-    """The score. The readings that count stand for all, and so does what a parameter gains on them by chance."""
-    charge = charge_parameter(readings) * readings / max(readings - set_aside, 1)
+    """The score. The readings that count stand for all, and so does what a parameter gains on them by chance.
+
+    That gain grows as the parameters use up a short log's readings, as in Hurvich and Tsai's correction.
+    """
+    charge = charge_parameter(readings) * readings / max(readings - set_aside - parameters - 1, 1)
     return float(readings * np.log(variance) + parameters * charge + set_aside)
 
 

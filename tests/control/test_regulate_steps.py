@@ -6,6 +6,7 @@ import step_tests
 from step_tests import Path
 
 import jaxsylv as js
+from truth import outside
 
 CONSTANT = [[1.0]]
 
@@ -71,3 +72,9 @@ def test_the_loop_on_a_curved_valve_is_stable_where_that_is_flat_and_where_it_is
 
     y = step_tests.run_loop(trial.paths, design.controller, 1500, [0.1], reach=reach)[0]
     assert np.abs(y[-200:]).max() < 1e-3 * np.abs(y).max() and any("not linear" in each for each in design.warnings)
+
+
+def test_the_loop_on_a_measured_motor_is_robust_on_a_plain_curve_fit():
+    options, reference = step_tests.MEASURED["rtl_motor_speed.mat"]
+    design = js.regulate(js.read_record(outside("steps/rtl_motor_speed.mat"), **options), CONSTANT)
+    assert step_tests.judge_loop(reference, design.controller, 5)[0] < 2.5

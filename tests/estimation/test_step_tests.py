@@ -7,6 +7,7 @@ import step_tests
 from step_tests import Path
 
 import jaxsylv as js
+from truth import outside
 
 HEATER = Path(2.0, (120.0, 25.0), 37.0)
 
@@ -141,3 +142,36 @@ def test_the_plot_lays_the_model_over_the_readings(rng):
     truth = 20 + step_tests.respond(trial.paths, trial.record.u - 40, trial.record.dt)[:, 0]
     assert np.array_equal(readings.get_ydata(), trial.record.y[:, 0])
     assert np.allclose(model.get_ydata(), truth, atol=0.03)
+
+
+def test_the_interval_allows_for_a_coarse_and_quiet_sensor(rng):
+    record = bump(HEATER, 600, rng, noise=0.001).record
+    result = js.reduce(js.Record(record.u, np.round(record.y / 0.9) * 0.9, dt=record.dt))
+    gain = result.process()[0, 0].gain
+    assert abs(gain.value - 2) > 0.01 and covers(gain, 2) and gain.high - gain.low < 0.4
+
+
+def test_a_burst_of_noise_at_the_rise_does_not_decide_the_dead_time(rng):
+    trial = bump(Path(2.0, (120.0,), 100.0), 3000, rng, noise=0.0005)
+    kicks = rng.standard_normal(3000) * np.where(abs(np.arange(3000) - 680) < 60, 0.15, 0.01)
+    y = trial.record.y[:, 0] + scipy.signal.lfilter([1], [1, -0.95], kicks)
+    result = js.reduce(js.Record(trial.record.u, y, dt=trial.record.dt))
+    assert result.criterion == "simulation" and trial.step_error(result.model) < 2
+
+
+def test_feedthrough_behind_a_smooth_input_is_not_mimicked_by_quick_lags():
+    for rng in map(np.random.default_rng, range(3)):
+        u = np.c_[step_tests.wander(rng, 1700, 25), step_tests.wander(rng, 1700, 40)]
+        y = 2.5 * u[:, 0] + step_tests.respond([[Path(-1.5, (4.0,)), Path(-1.0, (12.0, 4.0))]], u, 1.0)[:, 0]
+        record = js.Record(u + 0.005 * rng.standard_normal(u.shape), y + 0.02 * rng.standard_normal(1700))
+        assert js.reduce(record).model.D[0, 0] == pytest.approx(2.5, rel=0.15)
+
+
+@pytest.mark.parametrize("name", step_tests.MEASURED)
+def test_a_measured_step_test(name):
+    (options, reference), path = step_tests.MEASURED[name], outside(f"steps/{name}")
+    record = js.read_record(path, **options)
+    times = np.arange(0, reference.settling, record.dt)[: record.samples]
+    gap = np.abs(np.ravel(js.reduce(record).model.simulate(np.ones(len(times)))) - reference.step(times)).max()
+    # That one reference starts 0.25° under the plant's rest, which is 7% of the step.
+    assert gap < (0.2 if name.startswith("sbhs") else 0.1) * abs(reference.step(times)[-1])
