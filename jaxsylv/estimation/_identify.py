@@ -51,7 +51,7 @@ def describe_model(records: Sequence[Record], plant: Matrices, specification: Sp
 def _choose_model(task: Task) -> Identification:
     """The contender with the least score. The general model is not sought if the process model leaves it nothing."""
     process = search_process(task)
-    contenders: list[Contender] = [process] if process and not process.lacks_states else []
+    contenders: list[Contender] = [process] if process and not process.hides_misfit else []
     if not (contenders and process and process.explains_all):
         hints = Hints(process.delay, process.at_rest, process.integrates) if process else Hints()
         contenders.append(search_general(task, hints))

@@ -60,27 +60,36 @@ class ProcessContender:
         return [_examine(each.best) for each in self.searches]
 
     @property
+    def is_short(self) -> bool:
+        """Whether the log has too few readings to show a misfit. A test of one input needs few."""
+        inputs = len(self.task.units.u)
+        return (self.task.is_running or inputs > 1) and self.searches[0].best.readings < _ENOUGH_READINGS * inputs
+
+    @property
     def explains_all(self) -> bool:
         """Whether no other model could score better.
 
         That is so if the inputs explain nothing that is left, and no lag far outlasts the record, as one does that
-        stands in for an unstable mode. The short log of a running plant has too few readings to show that.
+        stands in for an unstable mode.
         """
         fits = [each.best for each in self.searches]
         slowest = max(each.log_times.max(initial=0) for fit in fits for each in fit.point.paths)
-        is_short = self.task.is_running and fits[0].readings < _ENOUGH_READINGS * len(self.task.units.u)
         is_slow = slowest > np.log(3 * fits[0].problem.longest)
-        return not (is_short or is_slow or any(each.misfit for each in self.residuals))
+        return not (self.is_short or is_slow or any(each.misfit for each in self.residuals))
 
     @functools.cached_property
-    def lacks_states(self) -> bool:
-        """Whether the order that was given is too low for a running plant.
+    def hides_misfit(self) -> bool:
+        """Whether the score flatters it, because its disturbance model stands in for a part of the plant.
 
-        The score would then count the misfit as disturbance, although a general model's further zeros can lessen it.
+        In a short log of several inputs, that model can replace a whole path. At a given order it can make up for the
+        zeros that a general model would have; but beside a drift, what it takes up may be the drift's.
         """
-        if not (self.task.specification.order and self.task.is_running):
+        search, task = self.searches[0], self.task
+        if len(task.units.u) > 1:
+            return self.is_short and any(each.best.point.disturbance.size for each in self.searches)
+        if not (task.specification.order and task.is_running) or search.best.structure.drift:
             return False
-        search, residuals = self.searches[0], self.residuals[0]
+        residuals = self.residuals[0]
         return bool(residuals.misfit) or choose_criterion(search.best, residuals, search.limits) is not search.best
 
     @property

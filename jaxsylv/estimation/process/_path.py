@@ -69,6 +69,12 @@ def settles_within(form: Form, dynamics: Dynamics, time: float) -> bool:
     return not form.integrator and bool(time * -np.roots(dynamics.denominator[::-1]).real.max() > 3)
 
 
+def rings_beyond(dynamics: Dynamics, time: float) -> bool:
+    """Whether a concrete path has a lightly damped mode that does not come to rest within this time."""
+    poles = np.roots(dynamics.denominator[::-1]) if len(dynamics.log_times) > 1 else np.zeros(0)
+    return bool(np.any((time * -poles.real < 3) & (np.abs(poles.imag) > -poles.real)))
+
+
 def exponential(M: Float[AnyArray, "... size size"]) -> Float[AnyArray, "... size size"]:
     """`expm(M)` for norms up to some hundreds. It squares the difference from `I`, which keeps slow modes accurate."""
     small, identity = M / 2**_SQUARINGS, np.eye(M.shape[-1], dtype=M.dtype)

@@ -12,7 +12,7 @@ from jaxsylv.linalg import Descent, minimise
 from .._likelihood import NUISANCE, Disturbance, charge_start, choose_disturbance, penalise
 from ._criterion import Evaluation, OutputProblem, Point, Structure, evaluate, move
 from ._neighbours import Path, add_lag, drop_lag, list_neighbours, without_dead_time
-from ._path import MOST_LAGS, MOST_ZEROS, Dynamics, settles_within
+from ._path import MOST_LAGS, MOST_ZEROS, Dynamics, rings_beyond, settles_within
 from ._starts import Start, scan_starts, share_out
 
 _FIRST_STEPS, _STEPS, _ROUNDS, _PATIENCE = 3, 18, 8, 20
@@ -74,10 +74,11 @@ class OutputFit:
         """How many the model is charged for, but for the disturbance's. Most plants have a dead time: it costs half."""
         structure, forms = self.structure, self.structure.paths.values()
         start = 0 if structure.at_rest else sum(form.lags for form in forms)
-        # An integrator with a zero is a lag beside a ramp, which is as unlikely as a drift.
-        ramps = sum(form.integrator and form.zeros > 0 for form in forms)
+        # A lag beside a ramp in one output is as unlikely as a drift, and so is a swing that outlasts the log.
+        odd = sum(form.zeros > 0 if form.integrator else structure.integrates for form in forms)
+        odd += sum(rings_beyond(each, self.problem.longest) for each in self.point.paths)
         own = charge_start(structure.running) * start + NUISANCE * structure.trend
-        nuisance = own * len(self.problem.series) + NUISANCE * ramps
+        nuisance = own * len(self.problem.series) + NUISANCE * odd
         return sum(form.lags + form.zeros + 1 + form.free_delay / 2 for form in forms) + nuisance
 
     @functools.cached_property
