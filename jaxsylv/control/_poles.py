@@ -10,7 +10,7 @@ from jaxsylv.linalg import Matrix
 MAX_PLACED = 30
 
 
-class Spectrum(NamedTuple):
+class WantedPoles(NamedTuple):
     """A pole for each state, conjugates included.
 
     Attributes:
@@ -58,7 +58,7 @@ def _match(first: Any, second: Any) -> Any:
 
 
 @portable
-def _complete(listed: Any, size: int) -> Spectrum:
+def _complete(listed: Any, size: int) -> WantedPoles:
     """Put each conjugate that is not listed just after its pole."""
     xp = namespace(listed)
     listed = xp.where(abs(listed.imag) < 100 * epsilon(listed), listed.real, listed)
@@ -70,10 +70,10 @@ def _complete(listed: Any, size: int) -> Spectrum:
     same = _match(poles, poles)
     rank = _count_earlier(same)
     partner = xp.argmax(_match(poles, poles.conj()) & (rank[:, None] == rank), axis=1)
-    return Spectrum(poles, source, partner, same, present.sum())
+    return WantedPoles(poles, source, partner, same, present.sum())
 
 
-def check_poles(poles: Any, size: int, dtype: Any, whose: str) -> Spectrum:
+def check_poles(poles: Any, size: int, dtype: Any, whose: str) -> WantedPoles:
     """The spectrum of `size` poles that a list stands for. `whose` names what needs them."""
     listed = as_numbers(poles, "poles").astype(complex_type(dtype))
     if listed.ndim > 1 or not listed.size:

@@ -19,7 +19,7 @@ _MOST_PHASE = 30
 
 
 @dataclasses.dataclass(frozen=True)
-class Panel:
+class BodePanel:
     """The gain and phase axes of one input and output. Phases are drawn on the same turn as `guide`, the model's."""
 
     gain: Any
@@ -98,7 +98,7 @@ def bode(
     for row, column in np.ndindex(len(axes) // 2, min(inputs, _MOST_INPUTS)):
         leading = true if own is None else own
         guide = None if leading is None else (angles, np.unwrap(np.angle(leading[:, row, column])))
-        panel = Panel(axes[2 * row, 0 if shared else column], axes[2 * row + 1, 0 if shared else column], dt, guide)
+        panel = BodePanel(axes[2 * row, 0 if shared else column], axes[2 * row + 1, 0 if shared else column], dt, guide)
         colour, named = f"C{column}" if shared else MODEL, not shared or column == 0
         if data is not None:
             at, values, radius = data[0], data[1][:, row, column], data[2][:, row, column]

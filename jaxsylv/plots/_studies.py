@@ -8,7 +8,7 @@ from jaxsylv.core import InputError
 from jaxsylv.systems import Matrices, StateSpace, points_at
 
 from ._axes import MODEL, MOST_PANELS, POINTS, axes_for, finish, frequency_label, plain_label
-from ._bode import Panel, choose_angles, label_axes
+from ._bode import BodePanel, choose_angles, label_axes
 from ._figures import draw_unit_circle, open_z_plane
 from ._responses import choose_frequencies
 
@@ -79,7 +79,7 @@ def bode_band(study: Any, *, nominal: StateSpace | None = None, confidence: floa
     for place in np.ndindex(*shown):
         own, trials = centre[:, *place], responses[:, :, *place]
         gain, phase, relative = axes[3 * place[0] :, place[1]][:3]
-        panel = Panel(gain, phase, dt, (angles, np.unwrap(np.angle(own))))
+        panel = BodePanel(gain, phase, dt, (angles, np.unwrap(np.angle(own))))
         _draw_band(panel, angles, own, trials, confidence)
         relative.loglog(angles / dt, trials.std(axis=0) / abs(own), color=MODEL, label="spread")
         if nominal is not None:
@@ -91,7 +91,7 @@ def bode_band(study: Any, *, nominal: StateSpace | None = None, confidence: floa
     return figure
 
 
-def _draw_band(panel: Panel, angles: np.ndarray, centre: np.ndarray, trials: np.ndarray, confidence: float) -> None:
+def _draw_band(panel: BodePanel, angles: np.ndarray, centre: np.ndarray, trials: np.ndarray, confidence: float) -> None:
     """Quantiles of the gain and of the phase, each taken relative to `centre` so that no phase wraps."""
     ratios, levels = np.log(trials / centre), [(1 - confidence) / 2, 0.5, (1 + confidence) / 2]
     low, median, high = np.quantile(ratios.real, levels, axis=0) + 1j * np.quantile(ratios.imag, levels, axis=0)

@@ -8,13 +8,13 @@ from ._result import Reduction
 from ._summary import list_percentages, summarise
 from .gains._fitted import fitted_gain
 from .gains._rules import stabilising_gain, state_weight
-from .points._generator import Structure, as_directions, dominant_directions, group_points, normalised, whiten
+from .points._generator import PointStructure, as_directions, dominant_directions, group_points, normalised, whiten
 
 __all__ = [
     "NODES",
     "DataResponse",
+    "PointStructure",
     "Reduction",
-    "Structure",
     "as_array",
     "as_directions",
     "balance_response",

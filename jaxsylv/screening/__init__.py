@@ -1,7 +1,7 @@
 """What a log shows before any fit: bad samples, feedback, dead time and excitation."""
 
-from ._again import Signals, carry_faults, check_alike, screen_again
 from ._delay import MOST_DELAY, check_delay, delay_inputs, delay_records
+from ._refit import Signals, carry_faults, check_alike, screen_again
 from ._rest import add_rest, find_moves, starts_at_rest
 from ._screen import Screening, check_feedthrough, screen_records, screen_states
 from ._stack import chance_limit, factor_columns, fit_columns, measure_resolution, within_budget

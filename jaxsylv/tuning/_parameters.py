@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxsylv.core import InputError
 from jaxsylv.linalg import Matrix
-from jaxsylv.reduction import Structure
+from jaxsylv.reduction import PointStructure
 
 
 class Parameters(eqx.Module):
@@ -110,7 +110,12 @@ class PointSections(eqx.Module):
 
 
 def make_sections(
-    structure: Structure, points: np.ndarray, directions: np.ndarray, pinned: np.ndarray, on_circle: bool, dtype: Any
+    structure: PointStructure,
+    points: np.ndarray,
+    directions: np.ndarray,
+    pinned: np.ndarray,
+    on_circle: bool,
+    dtype: Any,
 ) -> PointSections:
     """Sections for a point, a direction and a pinned flag per chain."""
     if np.any(points == 0):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsylv.core import epsilon, held_fixed, namespace, repeat_while
 from jaxsylv.linalg import Matrix, column_norms, factorise, power_of_two, solve, sylvester_operator
 
-from .._poles import Spectrum
+from .._poles import WantedPoles
 from ._conditioning import find_best_conditioned
 
 
@@ -31,7 +31,7 @@ class Assignment(NamedTuple):
     depths: Any
     rounding: Matrix
 
-    def spread(self, spectrum: Spectrum, errors: Any = 0) -> tuple[Any, Any]:
+    def spread(self, spectrum: WantedPoles, errors: Any = 0) -> tuple[Any, Any]:
         """The worst error that counts among these in `jordan`'s entries, and how far each pole may move by them.
 
         An error `k − 1` places below a block's diagonal moves its poles by the `k`-th root.
@@ -44,11 +44,11 @@ class Assignment(NamedTuple):
         return xp.max(counted), link * xp.max(moves, axis=0)
 
 
-def assign(A: Matrix, B: Matrix, spectrum: Spectrum, wanted: Any, free: Any, cost: Any, doubt: Any) -> Assignment:
+def assign(A: Matrix, B: Matrix, spectrum: WantedPoles, wanted: Any, free: Any, cost: Any, doubt: Any) -> Assignment:
     """Give `A + B K` the poles of `spectrum`.
 
     Args:
-        wanted: The eigenvectors to come nearest to, as from `Spectrum.to_real`.
+        wanted: The eigenvectors to come nearest to, as from `WantedPoles.to_real`.
         free: Which of them are instead chosen to be well conditioned; `None` if none is.
         cost: What a unit of each input counts for, beside a unit of the state.
         doubt: The relative error of `A` and `B`.
@@ -84,7 +84,7 @@ def _first_guess(like: Matrix) -> Any:
     return (np.random.default_rng(0).standard_normal((size, size)) / size**0.5).astype(like.dtype)
 
 
-def _pair_norms(vectors: Matrix, spectrum: Spectrum) -> Any:
+def _pair_norms(vectors: Matrix, spectrum: WantedPoles) -> Any:
     """Column norms, shared within each conjugate pair; 1 for zero."""
     squares = (vectors**2).sum(axis=0)
     squares = (squares + squares[spectrum.partner]) / 2
@@ -112,7 +112,7 @@ def _span_solutions(A: Matrix, B: Matrix, jordan: Matrix) -> tuple[Matrix, Any]:
     return nearest, lambda residual: (Q @ solve(R.T, residual.ravel())).reshape(-1, len(A))
 
 
-def _count_chains(A: Matrix, B: Matrix, spectrum: Spectrum, doubt: Any) -> Any:
+def _count_chains(A: Matrix, B: Matrix, spectrum: WantedPoles, doubt: Any) -> Any:
     """Into how many Jordan blocks to split a repeated pole, for the least error.
 
     One for each input is best, but a plant whose inputs reach unequally far allows fewer (Rosenbrock's theorem).

@@ -25,7 +25,7 @@ from jaxsylv.linalg import Matrix, column_norms
 from .._exosystem import Exosystem, check_exosystem
 from .._forwarding import Block, sensitivity
 from .._modes import EXACT_POWER, SAFETY, StateFit, find_unreachable, fit_states, is_rough, name_mode, refuse_slope
-from .._poles import Spectrum, check_poles
+from .._poles import WantedPoles, check_poles
 from .._procedure import DesignCall, Outcome
 from .._relation import hidden_signals, predictable
 from .._results import (
@@ -141,7 +141,7 @@ def _choose_units(data: Compressed) -> tuple[Any, Any]:
 
 @portable
 def _design(
-    data: Compressed, fit: StateFit, recipe: StateDefinition, spectrum: Spectrum, wanted: Any, free: Any
+    data: Compressed, fit: StateFit, recipe: StateDefinition, spectrum: WantedPoles, wanted: Any, free: Any
 ) -> Placement:
     layout, xp = recipe.layout, namespace(data, spectrum, wanted)
     states, eps, relation = layout.states, epsilon(data.factor), fit.relation

@@ -11,7 +11,7 @@ from jaxsylv.core import held_fixed, namespace
 from jaxsylv.linalg import Matrix, is_stable, lq_gain, solve, solve_riccati, solve_stein, symmetric, triangle
 from jaxsylv.systems import Matrices
 
-from .._poles import Spectrum
+from .._poles import WantedPoles
 from ..feedback._assign import assign
 
 
@@ -21,7 +21,7 @@ class Goal(NamedTuple):
     `doubt` is the plant's relative error, and `rough` whether `noise` was measured.
     """
 
-    spectrum: Spectrum | None
+    spectrum: WantedPoles | None
     decay: Any
     doubt: Any
     rough: Any

@@ -27,7 +27,7 @@ from jaxsylv.linalg import Matrix, settle, solve
 from jaxsylv.systems import Matrices, StateSpace, forced_response, unchecked_system
 
 from .._modes import EXACT_POWER, SAFETY, StateFit, find_unobservable, fit_states, is_rough, name_mode, refuse_slope
-from .._poles import Spectrum, check_poles
+from .._poles import WantedPoles, check_poles
 from .._procedure import DesignCall, Outcome, Refittable
 from .._results import rescale_system, strip_signals
 from ..snapshots import observe_snapshots
@@ -107,7 +107,7 @@ def observe(
 
 
 def _run(
-    records: tuple[Record, ...], layout: Layout, offsets: bool, reduced: bool, spectrum: Spectrum | None, decay: Any
+    records: tuple[Record, ...], layout: Layout, offsets: bool, reduced: bool, spectrum: WantedPoles | None, decay: Any
 ) -> Outcome:
     records, aims = layout.require(records, offsets), (spectrum, decay, reduced)
     result = _observe(records, layout, offsets, *aims)
@@ -137,7 +137,13 @@ def _average(records: tuple[Record, ...], layout: Layout, floor: Array) -> Array
 
 @portable
 def _design(
-    data: Compressed, fit: StateFit, labels: Record, means: Array, spectrum: Spectrum | None, decay: Any, reduced: bool
+    data: Compressed,
+    fit: StateFit,
+    labels: Record,
+    means: Array,
+    spectrum: WantedPoles | None,
+    decay: Any,
+    reduced: bool,
 ) -> Observer:
     xp, layout, relation = namespace(data), data.layout, fit.relation
     matrix, noise = estimate_noise(data, relation)

@@ -15,7 +15,7 @@ from .._exosystem import Exosystem
 from .._forwarding import Settings
 from ._on_estimate import EstimatedRegulator, LogOptions, add_evidence, describe_estimate, describe_fit, prepare_tuner
 from .tuned._on_model import assemble, choose_structure, judge_trial, warn_of_trial
-from .tuned._synthesis import Tuning
+from .tuned._synthesis import LoopTuning
 
 _MOST_LAGGED_STATES = 200
 _PASS_THE_OUTPUT = "If y is an error whose setpoint changed, pass the output itself: no setpoint is needed."
@@ -77,12 +77,12 @@ def _design(
     structure = choose_structure(model, request.exo, on_host(request.settings))
     delay = found.estimate.input_delay
 
-    def report(tuning: Tuning, status: Status) -> EstimatedRegulator:
+    def report(tuning: LoopTuning, status: Status) -> EstimatedRegulator:
         fields = assemble(model, structure, tuning, np.int32(status)) | describe_fit(found.estimate)
         return EstimatedRegulator(**fields, delay=delay, samples=samples, faults=screening.faults, options=options)
 
     if refusal := _explain_silence(screening, found, options, len(first.output_names)):
-        return report(Tuning(*np.ones(len(Tuning._fields), first.u.dtype)), Status.NOT_EXCITED), refusal
+        return report(LoopTuning(*np.ones(len(LoopTuning._fields), first.u.dtype)), Status.NOT_EXCITED), refusal
     tuner = prepare_tuner(model, structure, found.estimate, found.rivals, sum(samples), request.settling_time)
     trial = tuner.search()
     status, detail = judge_trial(trial)

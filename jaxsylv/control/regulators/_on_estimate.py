@@ -16,7 +16,7 @@ from jaxsylv.systems import static_system
 from .tuned._on_model import Model, ModelRegulator, assemble, make_tuner, measure_evidence
 from .tuned._pid import PID
 from .tuned._search import Trial, Tuner
-from .tuned._synthesis import Structure
+from .tuned._synthesis import LoopStructure
 
 _DRAWS = 200
 # No sensor is taken to be better than this share of its output's spread, so that a clean log gets a finite gain.
@@ -59,7 +59,7 @@ class EstimatedRegulator(ModelRegulator):
     rivals: tuple[Estimate, ...] = eqx.field(default=(), repr=False)
 
     @property
-    def brief(self) -> Structure:
+    def brief(self) -> LoopStructure:
         """An older name of `structure`."""
         return self.structure
 
@@ -120,7 +120,7 @@ def describe_fit(estimate: Estimate) -> dict[str, Any]:
 
 def prepare_tuner(
     model: Model,
-    structure: Structure,
+    structure: LoopStructure,
     estimate: Estimate,
     rivals: Sequence[Estimate],
     samples: int,

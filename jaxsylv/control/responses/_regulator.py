@@ -13,7 +13,7 @@ from jaxsylv.systems import Matrices
 
 from ..regulators.tuned._on_model import ModelRegulator, assemble, make_tuner, measure_evidence
 from ..regulators.tuned._search import Tuner
-from ..regulators.tuned._synthesis import Structure
+from ..regulators.tuned._synthesis import LoopStructure
 from ..robustness._margins import Margins
 from ..robustness._plausible import prepare_response
 from ._measured import MeasuredTuner, Misfit, measure_on_points
@@ -96,7 +96,7 @@ def list_fields(
     estimate: ResponseEstimate,
     sampling: Sampling,
     data: FrequencyResponse,
-    structure: Structure,
+    structure: LoopStructure,
     tuning: Any,
     status: Any,
 ) -> dict[str, Any]:
@@ -109,7 +109,7 @@ def prepare_tuner(
     estimate: ResponseEstimate,
     sampling: Sampling,
     data: FrequencyResponse,
-    structure: Structure,
+    structure: LoopStructure,
     settling_time: float | None = None,
 ) -> Tuner:
     """The tuner for a concrete estimate. No loop is much slower than the lowest frequency measured."""

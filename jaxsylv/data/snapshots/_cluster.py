@@ -10,7 +10,7 @@ from jaxsylv.core import progress_bar
 
 from ._kernels import Feeder
 from ._memory import KEPT_BYTES
-from ._passes import CORRELATING, PROJECTING, SKETCHING, Flaw, Stack, find_flaw
+from ._passes import CORRELATING, PROJECTING, SKETCHING, Flaw, StackedRuns, find_flaw
 from ._source import as_real_rows
 
 _FAN_IN = 4
@@ -34,7 +34,7 @@ class ClusterPasses:
 
     whole = True
 
-    def __init__(self, stack: Stack, show: bool | None) -> None:
+    def __init__(self, stack: StackedRuns, show: bool | None) -> None:
         import dask.array
 
         self.stack, self.show = stack, show

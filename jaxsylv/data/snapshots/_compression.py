@@ -24,7 +24,7 @@ from .._layout import growth_floor
 from .._record import Record
 from ._basis import Basis
 from ._cluster import ClusterPasses
-from ._passes import LocalPasses, Stack
+from ._passes import LocalPasses, StackedRuns
 from ._rank import RELATIVE_CUT, analyse_gram, analyse_sketch, needs_gram
 from ._small import Run, count_explainable, count_predictable, fit_plant, measure_novelty, shows_offsets, spanned_by
 from ._snapshots import MAX_RANK, Snapshots, check_runs
@@ -221,11 +221,11 @@ def _diagonal(weights: Any) -> np.ndarray:
     return weights.diagonal() if weights.ndim == 2 else weights
 
 
-def _stack(runs: Sequence[Snapshots]) -> Stack:
+def _stack(runs: Sequence[Snapshots]) -> StackedRuns:
     first = runs[0]
     steady = None if first.steady is None else as_real_rows(first.steady[None])[0]
     scale = None if first.weights is None else np.repeat(_diagonal(first.weights) ** 0.5, 1 + first.source.is_complex)
-    return Stack([run.source for run in runs], steady, scale, as_real(0, "x").dtype)
+    return StackedRuns([run.source for run in runs], steady, scale, as_real(0, "x").dtype)
 
 
 def _list_signals(runs: Sequence[Snapshots]) -> tuple[Run, ...]:
@@ -276,7 +276,7 @@ def _check_finished(sized: Run, which: str) -> None:
         )
 
 
-def _bound_rounding(stack: Stack, sketch: np.ndarray, weights: np.ndarray) -> float:
+def _bound_rounding(stack: StackedRuns, sketch: np.ndarray, weights: np.ndarray) -> float:
     """What rounding, in storing the snapshots or in working on them, can add to a singular value."""
     stored = [np.dtype(each.array.dtype) for each in stack.sources]
     eps = max(4 * np.finfo(stack.dtype).eps, *(np.finfo(each).eps / 4 if each.kind in "fc" else 0 for each in stored))

@@ -18,7 +18,7 @@ SKETCHING, CORRELATING, PROJECTING = "Sketching the snapshots", "Telling them fr
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Stack:
+class StackedRuns:
     """The matrix `X` whose rows are the snapshots of all runs, less `steady` and times `scale`, as real numbers."""
 
     sources: Sequence[Source]
@@ -68,7 +68,7 @@ def find_flaw(block: np.ndarray, row: int, column: int) -> Flaw:
 class LocalPasses:
     """The steps of the compression. Each shows its progress if `show` says so."""
 
-    def __init__(self, stack: Stack, show: bool | None) -> None:
+    def __init__(self, stack: StackedRuns, show: bool | None) -> None:
         self.stack, self.show, self._done = stack, show, 0
         check_disk(16 * stack.shape[1] * stack.dtype.itemsize)
         self.panels = list(stack.sources[0].split_states(stack.shape[0]))

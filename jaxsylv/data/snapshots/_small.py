@@ -42,7 +42,7 @@ class Run(NamedTuple):
         return Run(self.u[:transitions], self.z[:after], self.y[:transitions], self.weights[:after])
 
 
-class Fit(NamedTuple):
+class FittedPlant(NamedTuple):
     """A plant on the coordinates.
 
     Attributes:
@@ -55,7 +55,7 @@ class Fit(NamedTuple):
     dither: float
 
 
-def fit_plant(runs: Sequence[Run], modes: np.ndarray = NO_MODES) -> Fit:
+def fit_plant(runs: Sequence[Run], modes: np.ndarray = NO_MODES) -> FittedPlant:
     """`[z₊; y] ≈ [A B; C D] [z; u]` by least squares, beside the signals that `modes` generates in each run."""
     blocks = []
     for u, z, y, weights in runs:
@@ -71,7 +71,7 @@ def fit_plant(runs: Sequence[Run], modes: np.ndarray = NO_MODES) -> Fit:
     spare = max(len(data) - count - len(runs) * len(modes), 1)
     errors = np.linalg.norm(triangle[count:, count:], axis=0) * scale[count:] / spare**0.5
     plant = Matrices.from_block((theta * scale[count:] / scale[:count, None]).T, states)
-    return Fit(plant, errors, float(np.abs(np.diag(triangle))[states:count].min(initial=1)))
+    return FittedPlant(plant, errors, float(np.abs(np.diag(triangle))[states:count].min(initial=1)))
 
 
 def shows_offsets(runs: Sequence[Run]) -> bool:

@@ -33,7 +33,7 @@ class Linearisation(NamedTuple):
     offsets: Float[AnyArray, "experiments outputs"]
 
 
-class Run(NamedTuple):
+class PredictorRun(NamedTuple):
     """A predictor run over one experiment, from its best initial state.
 
     Attributes:
@@ -80,17 +80,17 @@ def linearise(
     return Linearisation(cost + slowness, slope - gradient / 2, information, whitener, offsets)
 
 
-def run_predictor(problem: Problem, predictor: Matrices, whitener: Taps, experiment: Experiment) -> Run:
+def run_predictor(problem: Problem, predictor: Matrices, whitener: Taps, experiment: Experiment) -> PredictorRun:
     """Predict the outputs, from the initial state that leaves the least whitened error."""
     xp, (F, G, C, D) = namespace(problem, predictor), predictor
     drive = xp.vstack([experiment.u, experiment.y]) if problem.choices.observer else experiment.u
     error = experiment.y - forced_response(F, G, C, drive[None])[0] - D @ experiment.u
     if problem.choices.at_rest:
-        return Run(experiment, drive, error[None][:0], None, error)
+        return PredictorRun(experiment, drive, error[None][:0], None, error)
     free = free_response(F.T, C, error.shape[1]).swapaxes(0, 1)
     gram = _gram(restrict(problem, experiment, whiten(whitener, xp.concatenate([free, error[None]]))))
     start = solve(_with_ridge(gram[:-1, :-1]), gram[:-1, -1])
-    return Run(experiment, drive, free, start, error - xp.tensordot(start, free, 1))
+    return PredictorRun(experiment, drive, free, start, error - xp.tensordot(start, free, 1))
 
 
 def whiten(taps: Taps, signals: Signals) -> Signals:
@@ -117,7 +117,7 @@ def restrict(problem: Problem, experiment: Experiment, signals: Signals) -> Sign
     return signals if namespace(usable) is np and usable.all() else signals * usable
 
 
-def lag_errors(problem: Problem, run: Run) -> Float[AnyArray, "lags_and_outputs time"]:
+def lag_errors(problem: Problem, run: PredictorRun) -> Float[AnyArray, "lags_and_outputs time"]:
     """The errors at each lag of the disturbance model, oldest first."""
     order, samples = problem.choices.noise_order, run.error.shape[1]
     lagged = namespace(run.error).vstack([run.error[:, age : samples - order + age] for age in range(order + 1)])
@@ -156,7 +156,9 @@ def _fit_disturbance(problem: Problem, lagged: list[AnyArray]) -> tuple[Taps, An
     return taps, 2 * rows * xp.sum(xp.log(xp.diag(root)[-outputs:]))
 
 
-def differentiate(problem: Problem, predictor: Matrices, run: Run) -> Float[AnyArray, "parameters outputs time"]:
+def differentiate(
+    problem: Problem, predictor: Matrices, run: PredictorRun
+) -> Float[AnyArray, "parameters outputs time"]:
     """The derivative of `ŷ`. An entry of `G` or `L` sends one signal through one column of `C (zI − F)⁻¹`."""
     xp, (F, G, C, D), experiment = namespace(problem, predictor), predictor, run.experiment
     identity = xp.eye(len(F), dtype=F.dtype)
@@ -166,7 +168,7 @@ def differentiate(problem: Problem, predictor: Matrices, run: Run) -> Float[AnyA
     return stack_sensitivities(through_state, states, experiment.u, problem.choices)
 
 
-def _trace_back(problem: Problem, predictor: Matrices, whitener: Taps, run: Run) -> AnyArray:
+def _trace_back(problem: Problem, predictor: Matrices, whitener: Taps, run: PredictorRun) -> AnyArray:
     """The slope, without the derivative of `ŷ`: the whitened errors are sent back through the adjoint system."""
     xp, (F, G, C, D), experiment = namespace(problem, predictor), predictor, run.experiment
     identity, order = xp.eye(len(F), dtype=F.dtype), len(whitener) - 1
@@ -178,7 +180,7 @@ def _trace_back(problem: Problem, predictor: Matrices, whitener: Taps, run: Run)
     return stack_parameters(signals @ costates.T, of_C, experiment.u @ weighted.T, problem.choices)
 
 
-def _condense_run(problem: Problem, predictor: Matrices, whitener: Taps, run: Run, lagged: AnyArray) -> Matrix:
+def _condense_run(problem: Problem, predictor: Matrices, whitener: Taps, run: PredictorRun, lagged: AnyArray) -> Matrix:
     """The Gram matrix of the whitened `[derivative for W, for the predictor, error]`, less the initial state's part."""
     xp, outputs = namespace(problem, predictor), len(run.error)
     columns = xp.concatenate([run.free, differentiate(problem, predictor, run), run.error[None]])

@@ -25,7 +25,7 @@ from ._criterion import OutputProblem, Structure, prepare_series
 from ._dead_time import profile_dead_times, round_dead_times
 from ._estimate import ProcessEstimate, make_estimate
 from ._path import MOST_LAGS, Dynamics, Form
-from ._search import Limits, OutputFit, Search, descend, polish, pose_paths
+from ._search import Limits, OutputFit, ProcessSearch, descend, polish, pose_paths
 from ._simulation import choose_criterion
 
 # Forms are compared on this many blocks at most; only the last steps see a longer record whole.
@@ -46,7 +46,7 @@ class ProcessContender:
     """
 
     task: Task
-    searches: Sequence[Search]
+    searches: Sequence[ProcessSearch]
     unbound: Sequence[OutputFit]
 
     @property
@@ -214,15 +214,17 @@ def _list_drifts(task: Task) -> tuple[int, ...]:
     return (0, 1, 3) if task.is_running else (0, 1)
 
 
-def _search_output(task: Task, output: int, limits: Limits) -> Search:
+def _search_output(task: Task, output: int, limits: Limits) -> ProcessSearch:
     wanted = task.specification
     base = Structure((None,) * len(task.units.u), task.block, offsets=wanted.offsets, modes=wanted.mode_rows)
     base = base.but(feedback=bool(task.screening.feedback.controlled), running=task.is_running)
     base = base.but(at_rest=limits.at_rest or not task.is_running)
 
-    def pose(records: Sequence[Record]) -> Search:
+    def pose(records: Sequence[Record]) -> ProcessSearch:
         series = tuple(prepare_series(_cast(each, float), output, task.units, base) for each in records)
-        return Search(OutputProblem(series, base, None if task.dc_gain is None else task.dc_gain[output]), limits)
+        return ProcessSearch(
+            OutputProblem(series, base, None if task.dc_gain is None else task.dc_gain[output]), limits
+        )
 
     search = pose(within_budget(task.records, _BUDGET * task.block))
     search.run(task.advance)

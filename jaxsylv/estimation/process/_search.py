@@ -176,7 +176,7 @@ class Limits:
         return bool(forms) and proper and self.order in (None, structure.order) and unknowns < rows
 
 
-class Search:
+class ProcessSearch:
     """The fits that have been tried for one output: the best of each structure."""
 
     def __init__(self, problem: OutputProblem, limits: Limits) -> None:
@@ -203,9 +203,9 @@ class Search:
         self.attempt(fit.structure, fit.paths, fit.point.disturbance)
         self._vary(None)
 
-    def under(self, limits: Limits) -> "Search":
+    def under(self, limits: Limits) -> "ProcessSearch":
         """The search for this one's single path under narrower limits, started from its best fit."""
-        fit, search = self.best, Search(self.problem, limits)
+        fit, search = self.best, ProcessSearch(self.problem, limits)
         ((source, path),) = fit.paths.items()
         if limits.dead_times != self.limits.dead_times:
             path = without_dead_time(path)
@@ -231,7 +231,7 @@ class Search:
             return not structure.drift and (structure.at_rest or not presumed.at_rest)
 
         if self.fits and not is_plain(self.best.structure):
-            other = Search(self.problem, dataclasses.replace(self.limits, at_rest=presumed.at_rest, drifts=(0,)))
+            other = ProcessSearch(self.problem, dataclasses.replace(self.limits, at_rest=presumed.at_rest, drifts=(0,)))
             other.fits = {key: fit for key, fit in self.fits.items() if is_plain(key)}
             other.climb(advance, self.best.score)
             self.fits |= other.fits

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ._samples import Pins, measure_correlation
-from ._search import BRIEF, EXACT, THOROUGH, Candidate, Fitter, best_of
-from ._sections import Mode, make_mode
+from ._search import BRIEF, EXACT, THOROUGH, Fitter, ResponseFit, best_of
+from ._sections import ResponseMode, make_mode
 from ._starts import fit_residues, relocate_poles
 
 # The orders that are tried, in turn, when none is given.
@@ -29,15 +29,15 @@ class Found(NamedTuple):
     """
 
     fitter: Fitter
-    candidate: Candidate
+    candidate: ResponseFit
     order_errors: np.ndarray | None
     unstable_error: float | None
 
 
-Option = tuple[Fitter, Candidate]
+Option = tuple[Fitter, ResponseFit]
 
 
-def _count_independent(fitter: Fitter, candidate: Candidate) -> float:
+def _count_independent(fitter: Fitter, candidate: ResponseFit) -> float:
     """How many independent numbers of equal weight the errors amount to."""
     errors = fitter.list_errors(candidate)
     squares = np.abs(errors / candidate.error) ** 2 + 1e-100
@@ -74,9 +74,9 @@ def _list_rungs(fitter: Fitter) -> list[int]:
     return sorted({min(order, most) for order in _LADDER})
 
 
-def propose_order(fitter: Fitter, delay: float) -> tuple[Candidate, np.ndarray]:
+def propose_order(fitter: Fitter, delay: float) -> tuple[ResponseFit, np.ndarray]:
     """Climb to an order beyond which nothing is gained, and come down a state at a time. Also the error at each."""
-    rungs: list[Candidate] = []
+    rungs: list[ResponseFit] = []
     for order in _list_rungs(fitter):
         candidate = fitter.prune(fitter.start(order, delay), order)
         if rungs and candidate.error > EXACT:
@@ -141,7 +141,7 @@ def _settle_feedthrough(option: Option, may_shorten: bool) -> Option:
     return choose(*options)
 
 
-def _drop_idle_modes(fitter: Fitter, candidate: Candidate) -> Candidate:
+def _drop_idle_modes(fitter: Fitter, candidate: ResponseFit) -> ResponseFit:
     """An exact fit, without the modes that it does not need."""
     while candidate.error < EXACT and candidate.order > 1:
         smaller = fitter.refine(fitter.drop_cheapest(candidate, candidate.order - 1), BRIEF)
@@ -164,7 +164,7 @@ def _search(whole: Fitter, order: int | None, delay: float | None) -> tuple[Opti
     return (fitter, _drop_idle_modes(fitter, fitter.search(order, delay, rival))), order_errors
 
 
-def _try_unstable(fitter: Fitter, candidate: Candidate) -> float | None:
+def _try_unstable(fitter: Fitter, candidate: ResponseFit) -> float | None:
     """The error of an unstable model, if it is far less."""
     free = dataclasses.replace(fitter, stable=False)
     other = free.prune(free.start(candidate.order, candidate.delay), candidate.order)
@@ -193,7 +193,7 @@ def choose_model(
 def pin_model(found: Found, pins: Pins, order: int) -> Option:
     """The best model of this order that passes through the pins. It starts from the free fit, and from the pins."""
     fitter, free = dataclasses.replace(found.fitter, pins=pins), found.candidate
-    beside: list[Mode] = []
+    beside: list[ResponseMode] = []
     for s, direction in zip(pins.s, pins.directions.conj(), strict=True):
         inside = np.clip(s.imag, *fitter.samples.frequencies[[0, -1]])
         beside.append(make_mode((1j * (inside == s.imag) - 0.5) * inside, direction))

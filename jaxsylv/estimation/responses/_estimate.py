@@ -15,7 +15,7 @@ from jaxsylv.systems import Matrices, StateSpace, delayed_system, unchecked_syst
 
 from ._outside import make_guards
 from ._projection import (
-    Problem,
+    ResponseProblem,
     descend,
     list_functions,
     list_regressors,
@@ -26,8 +26,8 @@ from ._projection import (
     rounding_floor,
     weigh_prior,
 )
-from ._samples import Samples, Units, energy, join, measure_correlation
-from ._search import Candidate, Fitter
+from ._samples import ResponseScales, Samples, energy, join, measure_correlation
+from ._search import Fitter, ResponseFit
 from ._sections import Sections
 
 # A refit has converged if a further step promises less than this share of the squared error.
@@ -46,8 +46,8 @@ class ResponseEstimate(eqx.Module):
         lag: For a sampled response, the delay in samples instead.
     """
 
-    units: Units
-    problem: Problem
+    units: ResponseScales
+    problem: ResponseProblem
     guards: Samples
     nodes: Samples
     point: Float[AnyArray, " coordinates"]
@@ -56,7 +56,7 @@ class ResponseEstimate(eqx.Module):
     lag: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, fitter: Fitter, candidate: Candidate) -> "ResponseEstimate":
+    def of(cls, fitter: Fitter, candidate: ResponseFit) -> "ResponseEstimate":
         """From the end of a search."""
         fitter = dataclasses.replace(fitter, free_delay=fitter.free_delay and candidate.delay > 0)
         problem = fitter.pose(candidate.sections, candidate.delay, candidate.guard_weight)
@@ -153,7 +153,7 @@ def refit_response(estimate: ResponseEstimate, data: FrequencyResponse) -> tuple
     )
 
 
-def _attach_derivative(problem: Problem, point: AnyArray, readout: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _attach_derivative(problem: ResponseProblem, point: AnyArray, readout: AnyArray) -> tuple[AnyArray, AnyArray]:
     def unpack(both: AnyArray) -> tuple[AnyArray, AnyArray]:
         return both[: len(point)], both[len(point) :].reshape(readout.shape)
 

@@ -24,7 +24,7 @@ from jaxsylv.data import FrequencyResponse, select_frequencies
 from ._choices import Found, choose_model, pin_model
 from ._estimate import ResponseEstimate
 from ._outside import place_guards
-from ._samples import Pins, Units, measure_correlation
+from ._samples import Pins, ResponseScales, measure_correlation
 from ._search import Fitter
 
 # Beyond this relative error, a model is said to be poor.
@@ -93,7 +93,7 @@ def check_alike(data: FrequencyResponse, first: FrequencyResponse, estimate: Res
     return _cast(data, first.omega.dtype)
 
 
-def _check_delay(delay: Any, units: Units) -> float | None:
+def _check_delay(delay: Any, units: ResponseScales) -> float | None:
     """In the fitter's unit; `None` if it is to be found."""
     if isinstance(delay, str) and delay == "auto":
         return None
@@ -132,7 +132,7 @@ def identify_response(
         raise InputError("This response has errors, which set the weights. Leave out relative, or the errors.")
     data, edges = crop_band(on_host(data), band)
     precise = _cast(data, np.float64)
-    units = Units.of(precise, edges, bool(relative), heeds_noise)
+    units = ResponseScales.of(precise, edges, bool(relative), heeds_noise)
     samples = units.standardise(precise)
     fitter = Fitter(samples, units, place_guards(precise.omega, samples, units), 2 * samples.values.size)
     order = None if order is None else as_count(order, "order", 1, MAX_ORDER)

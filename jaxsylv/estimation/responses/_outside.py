@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._samples import Samples, Units
+from ._samples import ResponseScales, Samples
 
 # The gain beside the band is kept under this many times the data's peak.
 LIMIT = 25.0
@@ -33,7 +33,7 @@ class Side(NamedTuple):
     firmness: float = 1.0
 
 
-def place_guards(omega: np.ndarray, samples: Samples, units: Units) -> tuple[Side, ...]:
+def place_guards(omega: np.ndarray, samples: Samples, units: ResponseScales) -> tuple[Side, ...]:
     """The sides of a band. A sampled response has no upper one if it reaches the Nyquist frequency."""
     sizes, omega = np.abs(samples.values[omega > 0]).max(axis=(1, 2)), omega[omega > 0]
     peak, sides = np.abs(samples.values).max(), []

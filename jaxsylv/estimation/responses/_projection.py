@@ -40,7 +40,7 @@ class Prior(NamedTuple):
     count: Any
 
 
-class Problem(eqx.Module):
+class ResponseProblem(eqx.Module):
     """Samples, guards included, and the model to fit to them. A point is the chart's coordinates, then any free delay.
 
     Attributes:
@@ -89,7 +89,7 @@ class Local(NamedTuple):
     squared_error: Any
 
 
-def list_functions(problem: Problem, sections: Sections, s: AnyArray) -> Complex[AnyArray, "points functions"]:
+def list_functions(problem: ResponseProblem, sections: Sections, s: AnyArray) -> Complex[AnyArray, "points functions"]:
     """`low`, `band`, `low · band` and `band²` of every section; then 1 and, for a free delay, `s`."""
     xp = namespace(sections.frequency, s)
 
@@ -107,7 +107,7 @@ def _split(functions: AnyArray, count: int) -> list[AnyArray]:
     return [functions[..., start : start + count] for start in range(0, 5 * count, count)]
 
 
-def list_regressors(problem: Problem, sections: Sections, functions: AnyArray) -> AnyArray:
+def list_regressors(problem: ResponseProblem, sections: Sections, functions: AnyArray) -> AnyArray:
     """What one output's row of `[C D]` multiplies, `(inputs, rows, columns)`, from functions `(#inputs, rows, any)`."""
     xp, (count, _, inputs) = namespace(sections.B, functions), sections.B.shape
     low, band = _split(functions, count)[:2]
@@ -119,7 +119,7 @@ def list_regressors(problem: Problem, sections: Sections, functions: AnyArray) -
     return xp.concatenate([states, direct], axis=2)
 
 
-def list_slopes(problem: Problem, sections: Sections, functions: AnyArray, readout: AnyArray) -> AnyArray:
+def list_slopes(problem: ResponseProblem, sections: Sections, functions: AnyArray, readout: AnyArray) -> AnyArray:
     """The derivatives of one output's response by the coordinates, `(inputs, rows, coordinates)`."""
     xp, (count, _, inputs) = namespace(sections.B, functions), sections.B.shape
     low, band, both, squared, _ = _split(functions, count)
@@ -141,7 +141,7 @@ def list_slopes(problem: Problem, sections: Sections, functions: AnyArray, reado
     return xp.concatenate(slopes, axis=2)
 
 
-def respond(problem: Problem, sections: Sections, readout: AnyArray, s: AnyArray) -> AnyArray:
+def respond(problem: ResponseProblem, sections: Sections, readout: AnyArray, s: AnyArray) -> AnyArray:
     """The model's response, `(points, outputs, inputs)`, without any delay."""
     functions = list_functions(problem, sections, s)
     # The regressors of unit functions give what multiplies each function in each channel.
@@ -195,7 +195,7 @@ class Projection(NamedTuple):
         return solve_upper(self.R, self.Q.T @ self.target)
 
 
-def project(problem: Problem, sections: Sections, samples: Samples) -> tuple[list[Projection], AnyArray]:
+def project(problem: ResponseProblem, sections: Sections, samples: Samples) -> tuple[list[Projection], AnyArray]:
     """Each output's linear problem, and the squared error that was compressed away."""
     functions, projections = list_functions(problem, sections, samples.s), []
     per_output, targets, rest = _compress(functions, samples)
@@ -214,7 +214,7 @@ def _append_rows(rows: AnyArray, further: AnyArray) -> AnyArray:
     return xp.concatenate([xp.broadcast_to(rows, (len(further), *rows.shape[1:])), further.real, further.imag], axis=1)
 
 
-def _stack_inputs(problem: Problem, rows: AnyArray) -> AnyArray:
+def _stack_inputs(problem: ResponseProblem, rows: AnyArray) -> AnyArray:
     """The rows of all inputs, one under the other. Those of a pin are added up instead, along its direction."""
     if problem.pins is None:
         return rows.reshape(-1, *rows.shape[2:])
@@ -222,7 +222,7 @@ def _stack_inputs(problem: Problem, rows: AnyArray) -> AnyArray:
     return namespace(rows).concatenate([own.reshape(-1, *rows.shape[2:]), pinned.sum(axis=0)])
 
 
-def weigh_prior(problem: Problem, sections: Sections) -> Quadratic:
+def weigh_prior(problem: ResponseProblem, sections: Sections) -> Quadratic:
     """The prior's cost per measured number. Its `information` is the diagonal alone."""
     xp, prior = namespace(sections.frequency), problem.prior
     frequency = xp.log(xp.abs(sections.frequency)) / prior.width
@@ -244,7 +244,7 @@ def rounding_floor(array: AnyArray) -> float:
     return (30 * epsilon(array)) ** 2
 
 
-def linearise(problem: Problem, point: AnyArray) -> Local:
+def linearise(problem: ResponseProblem, point: AnyArray) -> Local:
     """The cost near a point. The Jacobian is Kaufman's: the slopes, less what the readout could take up."""
     xp, sections = namespace(point, problem.samples), problem.chart.locate(point)
     projections, squared_error = project(problem, sections, problem.shift(point))
@@ -260,12 +260,12 @@ def linearise(problem: Problem, point: AnyArray) -> Local:
     return Local(cost, slope / scale + prior.slope, information, xp.stack(readout), squared_error)
 
 
-def _move(problem: Problem, point: AnyArray, step: AnyArray) -> AnyArray:
+def _move(problem: ResponseProblem, point: AnyArray, step: AnyArray) -> AnyArray:
     xp = namespace(point, step)
     return xp.clip(point + step / xp.maximum(xp.abs(step).max() / _LONGEST_STEP, 1), problem.lowest, problem.highest)
 
 
-def descend(problem: Problem, steps: int, tolerance: float) -> Descent:
+def descend(problem: ResponseProblem, steps: int, tolerance: float) -> Descent:
     """From the chart's origin, until a step promises less than this share of the squared error."""
     xp = namespace(problem)
     start = xp.clip(xp.zeros_like(problem.lowest), problem.lowest, problem.highest)
@@ -274,11 +274,11 @@ def descend(problem: Problem, steps: int, tolerance: float) -> Descent:
     )
 
 
-def polish(problem: Problem, found: Descent) -> Descent:
+def polish(problem: ResponseProblem, found: Descent) -> Descent:
     """A few more steps, too small for the cost to confirm. They make the optimum a smooth function of the data."""
     eps = epsilon(found.point)
 
-    def advance(problem: Problem, now: Descent) -> Descent:
+    def advance(problem: ResponseProblem, now: Descent) -> Descent:
         point = _move(problem, now.point, now.step)
         local = linearise(problem, point)
         step = solve(damp(local.information), local.slope)

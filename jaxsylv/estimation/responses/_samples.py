@@ -71,7 +71,7 @@ def join(first: Samples, second: Samples) -> Samples:
     return Samples(*map(xp.concatenate, ([first.s, second.s], [first.values, second.values], weights)))
 
 
-class Units(eqx.Module):
+class ResponseScales(eqx.Module):
     """The scales that take a response to its standard form, where frequencies and gains are about 1.
 
     Attributes:
@@ -89,7 +89,7 @@ class Units(eqx.Module):
     heeds_noise: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, data: FrequencyResponse, band: np.ndarray, relative: bool, heeds_noise: bool) -> "Units":
+    def of(cls, data: FrequencyResponse, band: np.ndarray, relative: bool, heeds_noise: bool) -> "ResponseScales":
         """For concrete data. Channels are scaled apart only if their weights differ anyway."""
         omega, sizes = np.asarray(data.omega, float), np.abs(np.asarray(data.response, complex)).max(axis=0)
         sizes = np.maximum(sizes, 1e-30 * sizes.max())

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ._outside import Side, find_least_damping, make_guards, sweep_side
-from ._projection import Prior, Problem, bound_coordinates, descend, project, respond
-from ._samples import Pins, Samples, Units, energy, join
-from ._sections import Chart, Mode, Sections, make_mode, make_sections
+from ._projection import Prior, ResponseProblem, bound_coordinates, descend, project, respond
+from ._samples import Pins, ResponseScales, Samples, energy, join
+from ._sections import Chart, ResponseMode, Sections, make_mode, make_sections
 from ._starts import relocate_poles, split_residues
 
 # A relative error under this is rounding: the samples are those of a rational function.
@@ -28,7 +28,7 @@ class Effort(NamedTuple):
 GLANCE, BRIEF, THOROUGH = Effort(4, 3e-3), Effort(20, 3e-4), Effort(80, 1e-8)
 
 
-class Candidate(NamedTuple):
+class ResponseFit(NamedTuple):
     """A model in standard units.
 
     Attributes:
@@ -50,7 +50,7 @@ class Candidate(NamedTuple):
         return sum(self.sections.orders)
 
 
-def best_of(*candidates: Candidate) -> Candidate:
+def best_of(*candidates: ResponseFit) -> ResponseFit:
     """The one of least cost."""
     return min(candidates, key=lambda each: each.cost)
 
@@ -65,7 +65,7 @@ class Fitter:
     """
 
     samples: Samples
-    units: Units
+    units: ResponseScales
     sides: tuple[Side, ...]
     count: int
     stable: bool = True
@@ -77,7 +77,7 @@ class Fitter:
         """The samples, with this delay taken out."""
         return self.samples.advanced(delay * self.units.lag_phase(self.samples.s))
 
-    def pose(self, sections: Sections, delay: float, guard_weight: float) -> Problem:
+    def pose(self, sections: Sections, delay: float, guard_weight: float) -> ResponseProblem:
         """The problem of improving on these sections."""
         samples, chart = self.without_delay(delay), Chart.around(sections)
         low, high = samples.frequencies[[0, -1]]
@@ -91,9 +91,11 @@ class Fitter:
             lowest, highest = np.r_[lowest, -delay * high], np.r_[highest, np.inf]
         vanishes_at = np.asarray(self.units.pivot) if self.units.dt and not self.feedthrough else None
         delay_unit = 1 / high if self.free_delay else None
-        return Problem(guarded, chart, prior, lowest, highest, vanishes_at, delay_unit, self.pins, self.feedthrough)
+        return ResponseProblem(
+            guarded, chart, prior, lowest, highest, vanishes_at, delay_unit, self.pins, self.feedthrough
+        )
 
-    def fit(self, modes: list[Mode], delay: float, effort: Effort, error: float = 0.0) -> Candidate:
+    def fit(self, modes: list[ResponseMode], delay: float, effort: Effort, error: float = 0.0) -> ResponseFit:
         """Descend from these modes. The guards are weighted for the `error` expected, and again if it was far off."""
         for _ in range(6):
             problem = self.pose(make_sections(modes), delay, _GUARD_WEIGHT * error)
@@ -104,36 +106,38 @@ class Fitter:
             modes = sections.list_modes()
             if expected / 2 < error < 2 * expected or (expected and max(expected, error) < EXACT):
                 break
-        return Candidate(
+        return ResponseFit(
             sections, readout, delay, np.nan_to_num(found.local.cost, nan=np.inf), error, _GUARD_WEIGHT * expected
         )
 
-    def refine(self, candidate: Candidate, effort: Effort) -> Candidate:
+    def refine(self, candidate: ResponseFit, effort: Effort) -> ResponseFit:
         """Descend further."""
         return self.fit(candidate.sections.list_modes(), candidate.delay, effort, candidate.error)
 
-    def _find_errors(self, problem: Problem, sections: Sections, readout: np.ndarray, delay: float) -> np.ndarray:
+    def _find_errors(
+        self, problem: ResponseProblem, sections: Sections, readout: np.ndarray, delay: float
+    ) -> np.ndarray:
         samples = self.without_delay(delay)
         return samples.weights * (samples.values - respond(problem, sections, readout, samples.s))
 
-    def list_errors(self, candidate: Candidate) -> np.ndarray:
+    def list_errors(self, candidate: ResponseFit) -> np.ndarray:
         """The weighted errors, without the delay."""
         problem = self.pose(candidate.sections, candidate.delay, 0)
         return self._find_errors(problem, candidate.sections, candidate.readout, candidate.delay)
 
-    def start(self, order: int, delay: float, poles: int | None = None) -> Candidate:
+    def start(self, order: int, delay: float, poles: int | None = None) -> ResponseFit:
         """A model of at least this order, from vector fitting with that many poles, or with fewer."""
         samples = self.without_delay(delay)
         modes = split_residues(samples, relocate_poles(samples, poles or order, self.stable), order)
         return self.fit(modes, delay, GLANCE)
 
-    def grow(self, candidate: Candidate, states: int) -> Candidate:
+    def grow(self, candidate: ResponseFit, states: int) -> ResponseFit:
         """With further modes, which are started on what the model leaves unexplained."""
         left = self.samples._replace(values=self.list_errors(candidate) / self.samples.weights / candidate.error)
         added = split_residues(left, relocate_poles(left, states, self.stable, 4), states)
         return self.fit(candidate.sections.list_modes() + added, candidate.delay, GLANCE, candidate.error)
 
-    def price_modes(self, candidate: Candidate) -> np.ndarray:
+    def price_modes(self, candidate: ResponseFit) -> np.ndarray:
         """The rise in the squared error if each mode were dropped, and the readout of the others solved again."""
         sections = make_sections(candidate.sections.list_modes(), pair=False)
         problem = self.pose(sections, candidate.delay, candidate.guard_weight)
@@ -144,7 +148,7 @@ class Fitter:
             prices += [energy(target @ Q @ np.linalg.qr(rows.T)[0]) for rows in own]
         return prices
 
-    def drop_cheapest(self, candidate: Candidate, most: int) -> Candidate:
+    def drop_cheapest(self, candidate: ResponseFit, most: int) -> ResponseFit:
         """With the mode dropped that is worth least per state. If only one state may go, a pair becomes a real pole."""
         modes, prices = candidate.sections.list_modes(), self.price_modes(candidate)
         states, options = np.array([each.states for each in modes]), []
@@ -157,13 +161,13 @@ class Fitter:
             )
         return best_of(*options)
 
-    def prune(self, candidate: Candidate, order: int) -> Candidate:
+    def prune(self, candidate: ResponseFit, order: int) -> ResponseFit:
         """Drop modes down to this order, and descend."""
         while candidate.order > order:
             candidate = self.drop_cheapest(candidate, candidate.order - order)
         return self.refine(candidate, BRIEF)
 
-    def search(self, order: int, delay: float, rival: Candidate | None = None) -> Candidate:
+    def search(self, order: int, delay: float, rival: ResponseFit | None = None) -> ResponseFit:
         """The best of the starts, which is then given further modes and pruned again for as long as that helps."""
         best = self.prune(self.start(order, delay), order)
         best = best if rival is None else best_of(best, rival)
@@ -195,7 +199,7 @@ class Fitter:
             min((numbers - outputs * inputs * self.feedthrough) // (outputs + inputs), 2 * len(self.samples.s) - 2)
         )
 
-    def measure_excess(self, candidate: Candidate) -> np.ndarray:
+    def measure_excess(self, candidate: ResponseFit) -> np.ndarray:
         """On each side of the band, the model's highest gain over the limit there."""
         problem, band = self.pose(candidate.sections, candidate.delay, 0), self.samples.frequencies
         resonances, excess = np.abs([mode.pole for mode in candidate.sections.list_modes()]), []
@@ -205,7 +209,7 @@ class Fitter:
             excess.append(np.max(gains / limit))
         return np.array(excess)
 
-    def tame(self, candidate: Candidate, effort: Effort) -> tuple["Fitter", Candidate]:
+    def tame(self, candidate: ResponseFit, effort: Effort) -> tuple["Fitter", ResponseFit]:
         """Descend, with firmer and firmer guards until the gain beside the band is within its limit."""
         fitter = self
         for _ in range(20):

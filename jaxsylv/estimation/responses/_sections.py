@@ -24,7 +24,7 @@ from jaxsylv.systems import Matrices
 _NEIGHBOURS, _ALIGNED = 30.0, 0.7
 
 
-class Mode(NamedTuple):
+class ResponseMode(NamedTuple):
     """A real pole or the upper one of a pair, and the unit input direction that drives it."""
 
     pole: complex
@@ -76,7 +76,7 @@ class Sections(eqx.Module):
         A, B = rates[:, None] * (rotation - friction), (rates / root)[:, None] * self.B.reshape(len(rates), -1)
         return Matrices(A[states][:, states], B[states], C * root[states], D)
 
-    def list_modes(self) -> list[Mode]:
+    def list_modes(self) -> list[ResponseMode]:
         """The modes of concrete sections, in their order."""
         modes = []
         for w, zeta, B, order in zip(self.frequency, self.damping, self.B, self.orders, strict=True):
@@ -89,15 +89,15 @@ class Sections(eqx.Module):
         return modes
 
 
-def make_mode(pole: complex, direction: np.ndarray) -> Mode:
+def make_mode(pole: complex, direction: np.ndarray) -> ResponseMode:
     """A mode whose direction is as nearly real as it can be made, and wholly so for a real pole."""
     direction = direction if np.any(direction) else np.ones(len(direction))
     direction = direction * np.exp(-0.5j * np.angle(np.sum(direction**2)))
     direction = direction if np.imag(pole) else direction.real
-    return Mode(complex(pole), direction / np.linalg.norm(direction))
+    return ResponseMode(complex(pole), direction / np.linalg.norm(direction))
 
 
-def make_sections(modes: list[Mode], pair: bool = True) -> Sections:
+def make_sections(modes: list[ResponseMode], pair: bool = True) -> Sections:
     """Sections with these modes. With `pair`, neighbouring real poles share one, so that they can turn complex."""
     groups = _pair_neighbours(modes) if pair else [(each,) for each in modes]
     frequency, damping, B = map(np.array, zip(*(_describe_section(*group) for group in groups), strict=True))
@@ -105,8 +105,8 @@ def make_sections(modes: list[Mode], pair: bool = True) -> Sections:
     return Sections(frequency, damping, B / np.linalg.norm(B, axis=(1, 2), keepdims=True), orders)
 
 
-def _pair_neighbours(modes: list[Mode]) -> list[tuple[Mode, ...]]:
-    groups: list[tuple[Mode, ...]] = [(each,) for each in modes if each.states == 2]
+def _pair_neighbours(modes: list[ResponseMode]) -> list[tuple[ResponseMode, ...]]:
+    groups: list[tuple[ResponseMode, ...]] = [(each,) for each in modes if each.states == 2]
     loose = dict(enumerate(each for each in modes if each.states == 1))
     ratios = [
         (loose[one].pole.real / loose[other].pole.real, one, other)
@@ -120,7 +120,7 @@ def _pair_neighbours(modes: list[Mode]) -> list[tuple[Mode, ...]]:
     return groups + [(each,) for each in loose.values()]
 
 
-def _describe_section(mode: Mode, partner: Mode | None = None) -> tuple[float, float, np.ndarray]:
+def _describe_section(mode: ResponseMode, partner: ResponseMode | None = None) -> tuple[float, float, np.ndarray]:
     """`(w, ζ, B)`. The eigenvector of a pole `w μ` is `(1, μ)`, and `B` sums those times the modes' directions."""
     pole, direction = mode
     if partner is not None:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxsylv.linalg import condense
 
 from ._samples import Samples
-from ._sections import Mode, make_mode
+from ._sections import ResponseMode, make_mode
 
 # With more channels than this, poles are found from as many principal combinations of them.
 _MOST_CHANNELS = 10
@@ -91,12 +91,12 @@ def fit_residues(samples: Samples, poles: np.ndarray) -> tuple[np.ndarray, float
     return residues, squared_error
 
 
-def split_residues(samples: Samples, poles: np.ndarray, order: int) -> list[Mode]:
+def split_residues(samples: Samples, poles: np.ndarray, order: int) -> list[ResponseMode]:
     """Modes with at least `order` states: the weightiest terms of rank one in the poles' residues."""
     _, sizes, directions = np.linalg.svd(fit_residues(samples, poles)[0], full_matrices=False)
     weights = np.sqrt(np.mean(samples.weights**2, axis=(1, 2)))
     sizes = sizes * np.linalg.norm(weights[:, None] / (samples.s[:, None] - poles), axis=0)[:, None]
-    modes: list[Mode] = []
+    modes: list[ResponseMode] = []
     for pole, term in zip(*np.unravel_index(np.argsort(-sizes, axis=None, kind="stable"), sizes.shape), strict=True):
         if sum(each.states for each in modes) < order:
             modes.append(make_mode(poles[pole], directions[pole, term]))

@@ -5,7 +5,7 @@ import numpy as np
 from .._cells import parse_numbers
 from .._table import Table
 from .._words import Heading
-from ._readings import Evidence, Reading
+from ._readings import ClockEvidence, Reading
 
 _DAY = 86400.0
 # Counts since an epoch are known by their size: (least, most, seconds in a count, name). These span about 1990 to 2100.
@@ -45,31 +45,31 @@ def parse_counts(table: Table, index: int, decimal: str | None) -> tuple[float, 
     return start, counts, 0.0 if exact else 2 * float(np.spacing(np.max(np.abs(finite), initial=0)))
 
 
-def read_counts(label: str, start: float, seconds: Reading, heading: Heading) -> Evidence:
+def read_counts(label: str, start: float, seconds: Reading, heading: Heading) -> ClockEvidence:
     """The readings of a column of numbers, from its first number and its reading as `seconds`."""
     if heading.seconds:
         # No clock has run for centuries since 1970: such a header names the wrong unit.
         instead = read_dated(start, seconds)[:1] if start * heading.seconds > 1e11 and start > 6e8 else ()
-        return Evidence(label, (seconds.rescale(heading.seconds), *instead))
+        return ClockEvidence(label, (seconds.rescale(heading.seconds), *instead))
     fallbacks, step = seconds.list_other_units(), seconds.dt
     if dated := read_dated(start, seconds):
-        return Evidence(label, dated, fallbacks if len(dated) > 1 else ())
+        return ClockEvidence(label, dated, fallbacks if len(dated) > 1 else ())
     if 0 <= start < 2 and not _is_short(step) and _is_among(step * _DAY, _USUAL_SECONDS):
-        return Evidence(label, (seconds.rescale(1), seconds.rescale(_DAY, "in fractions of a day")), fallbacks)
+        return ClockEvidence(label, (seconds.rescale(1), seconds.rescale(_DAY, "in fractions of a day")), fallbacks)
     assumed = (seconds.rescale(1, "taken to be in seconds"),)
     whole = seconds.counts is not None and not np.any(np.nan_to_num(seconds.counts) % 1)
     stamp = any("stamp" in word or "tick" in word for word in heading.words)
     if not whole or (step % 30 == 0 and step <= 7 * _DAY and not stamp) or (step < 5 and not stamp):
-        return Evidence(label, assumed, fallbacks)
+        return ClockEvidence(label, assumed, fallbacks)
     # Whole numbers in large steps are as often a microcontroller's milliseconds.
     if step >= 1000 or (step >= 5 and (stamp or step % 1)):
         scales = [scale for scale in (1, 1e-3, 1e-6, 1e-9) if step * scale >= 1e-4]
-        return Evidence(label, tuple(map(seconds.rescale, scales)), fallbacks, is_counter=True)
+        return ClockEvidence(label, tuple(map(seconds.rescale, scales)), fallbacks, is_counter=True)
     doubt = (
         f"{label} names no unit, so it is taken as seconds and dt is {step:.6g} s. If it is in milliseconds, pass "
         f"dt={step / 1000:.6g}."
     )
-    return Evidence(label, assumed, fallbacks, doubt)
+    return ClockEvidence(label, assumed, fallbacks, doubt)
 
 
 def read_dated(start: float, seconds: Reading) -> tuple[Reading, ...]:

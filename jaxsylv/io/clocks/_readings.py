@@ -69,7 +69,7 @@ class Rank(enum.IntEnum):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Evidence:
+class ClockEvidence:
     """A column or a setting that gives a sample time.
 
     Attributes:

@@ -11,7 +11,7 @@ from jaxsylv.core import InputError
 from .._cells import is_missing, is_value, parse_numbers
 from .._table import Setting, Table, plain
 from .._words import parse_rate_unit, parse_unit, read_setting_name, split_words
-from ._readings import Evidence, Rank, Reading
+from ._readings import ClockEvidence, Rank, Reading
 
 Row = tuple[int, Sequence[Any]]
 
@@ -97,7 +97,7 @@ def find_time_unit(table: Table, scope: tuple[str, ...]) -> float | None:
     )
 
 
-def list_stated(table: Table, taken: Sequence[int], decimal: str | None) -> tuple[list[Evidence], list[str]]:
+def list_stated(table: Table, taken: Sequence[int], decimal: str | None) -> tuple[list[ClockEvidence], list[str]]:
     """The sample times that a file states; and the settings that may be one, but cannot be relied on."""
     candidates, hints = [], []
     settings: list[tuple[Setting, int | None]] = [(each, None) for each in table.settings]
@@ -156,7 +156,7 @@ def _find_start(table: Table, step: Setting, seconds: float) -> float | None:
     return None
 
 
-def _read_setting(table: Table, setting: Setting, column: int | None) -> Evidence | None:
+def _read_setting(table: Table, setting: Setting, column: int | None) -> ClockEvidence | None:
     meaning = read_setting_name(setting.name)
     if meaning is None or meaning.kind == "maybe":
         return None
@@ -187,4 +187,4 @@ def _read_setting(table: Table, setting: Setting, column: int | None) -> Evidenc
     if meaning.qualifiers:
         doubt = f"dt is taken from {label}, as {readings[0].dt:.6g} s. If that is not these signals', pass dt."
     fallbacks = readings[0].list_other_units() if unitless else ()
-    return Evidence(label, readings, fallbacks, doubt, False, rank, scope, meaning.qualifiers, column)
+    return ClockEvidence(label, readings, fallbacks, doubt, False, rank, scope, meaning.qualifiers, column)

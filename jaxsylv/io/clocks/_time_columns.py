@@ -12,19 +12,19 @@ from .._table import Column, Table, plain
 from .._words import Heading, read_heading
 from ._clock import measure_evenness
 from ._counts import parse_counts, read_counts, read_dated
-from ._readings import Evidence, Rank, Reading
+from ._readings import ClockEvidence, Rank, Reading
 from ._settings import find_time_unit
 from ._stamps import is_stamped, read_stamps
 
 _PROBED_ROWS = 200
 
 
-def read_time_column(table: Table, index: int, decimal: str | None) -> Evidence:
+def read_time_column(table: Table, index: int, decimal: str | None) -> ClockEvidence:
     """A column read as the time, or an error that says why it cannot be."""
     column, heading = table.columns[index], _read_heading(table, index)
     label = _label(table, index)
     if is_stamped(column):
-        candidate = Evidence(label, read_stamps(table, index))
+        candidate = ClockEvidence(label, read_stamps(table, index))
     elif heading.foreign_unit:
         raise InputError(
             f"{table.source}: the time is in {plain(heading.foreign_unit)!r}, which is not a known unit of time. Pass "
@@ -57,7 +57,7 @@ def _read_heading(table: Table, index: int) -> Heading:
     return dataclasses.replace(heading, seconds=find_time_unit(table, table.columns[index].scope))
 
 
-def _add_finer_columns(table: Table, index: int, candidate: Evidence, decimal: str | None) -> Evidence:
+def _add_finer_columns(table: Table, index: int, candidate: ClockEvidence, decimal: str | None) -> ClockEvidence:
     """A time that goes on in the next columns: `secs, nsecs`, or `hour, minute, second`."""
     reading = candidate.readings[0]
     times, whole = reading.times, reading.scale
@@ -72,13 +72,13 @@ def _add_finer_columns(table: Table, index: int, candidate: Evidence, decimal: s
             break
         times, whole = times + part, heading.seconds
         joined = Reading.from_counts(times, start=(reading.start or 0) * reading.scale)
-        candidate = Evidence(f"{candidate.label} with {column.name!r}", (joined,))
+        candidate = ClockEvidence(f"{candidate.label} with {column.name!r}", (joined,))
     return candidate
 
 
 def list_time_columns(
     table: Table, skipped: Collection[int], decimal: str | None
-) -> tuple[list[Evidence], list[str], dict[int, InputError]]:
+) -> tuple[list[ClockEvidence], list[str], dict[int, InputError]]:
     """The columns that may be the time; those worth only a warning; and those called the time that cannot be read."""
     candidates, hints, errors = [], [], {}
     for index, column in enumerate(table.columns):
@@ -115,7 +115,7 @@ def _is_damaged_time(column: Column, heading: Heading, error: InputError) -> boo
     return heading.mentions_time and not heading.qualifiers and any(map(is_value, column.cells[:5]))
 
 
-def _admit_guess(candidate: Evidence) -> Evidence:
+def _admit_guess(candidate: ClockEvidence) -> ClockEvidence:
     reading = candidate.readings[0]
     doubt = (
         f"{candidate.label} rises evenly, so it is used as the time, {reading.manner}, and dt is {reading.dt:.6g} s. "

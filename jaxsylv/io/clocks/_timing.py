@@ -16,7 +16,7 @@ from .._cells import is_missing
 from .._table import Table
 from .._words import read_heading, split_words
 from ._clock import Clock, judge
-from ._readings import Evidence, Rank, Reading, agree
+from ._readings import ClockEvidence, Rank, Reading, agree
 from ._sampling import IRREGULAR
 from ._settings import list_stated
 from ._time_columns import list_time_columns, read_time_column
@@ -66,7 +66,7 @@ def find_timing(table: Table, taken: Sequence[int], time: int | None, dt: float 
 
 def _try_search(
     table: Table, taken: Sequence[int], dt: float | None, decimal: str | None
-) -> tuple[Timing, list[Evidence]]:
+) -> tuple[Timing, list[ClockEvidence]]:
     try:
         return _search(table, taken, dt, decimal)
     except InputError:
@@ -88,7 +88,7 @@ def _follow_column(table: Table, time: int, dt: float | None, decimal: str | Non
     return dataclasses.replace(_adopt(candidate, reading), dt=dt, origin="the dt given", used=frozenset([time]))
 
 
-def _compare_with_given(candidates: Sequence[Evidence], dt: float) -> tuple[str, ...]:
+def _compare_with_given(candidates: Sequence[ClockEvidence], dt: float) -> tuple[str, ...]:
     """A warning if the log's own time says something that the user's `dt` hides."""
     sure = [each for each in candidates if each.rank < Rank.GUESSED]
     if sure and not any(each.match(dt) for each in candidates):
@@ -99,7 +99,9 @@ def _compare_with_given(candidates: Sequence[Evidence], dt: float) -> tuple[str,
     return ()
 
 
-def _search(table: Table, taken: Sequence[int], dt: float | None, decimal: str | None) -> tuple[Timing, list[Evidence]]:
+def _search(
+    table: Table, taken: Sequence[int], dt: float | None, decimal: str | None
+) -> tuple[Timing, list[ClockEvidence]]:
     """The timing that the log itself gives, and the candidates that belong to the signals."""
     stated, stated_hints = list_stated(table, taken, decimal)
     skipped = {*taken, *(each.column for each in stated if each.column is not None)}
@@ -130,7 +132,7 @@ def _search(table: Table, taken: Sequence[int], dt: float | None, decimal: str |
     return dataclasses.replace(timing, used=used), [each for group in groups for each in group]
 
 
-def _may_be_a_channels(table: Table, time: int, taken: Sequence[int], others: Sequence[Evidence]) -> bool:
+def _may_be_a_channels(table: Table, time: int, taken: Sequence[int], others: Sequence[ClockEvidence]) -> bool:
     """Whether a time column is one of several of its name, or is named after a signal: then no other can stand in."""
     column = table.columns[time]
     namesakes = [table.columns[each.column] for each in others if each.column is not None]
@@ -140,10 +142,10 @@ def _may_be_a_channels(table: Table, time: int, taken: Sequence[int], others: Se
     return bool(namesakes) and column.scope in scopes and (is_twin or bool(words & read_heading(column).qualifiers))
 
 
-def _drop_timers(candidates: Sequence[Evidence]) -> list[Evidence]:
+def _drop_timers(candidates: Sequence[ClockEvidence]) -> list[ClockEvidence]:
     """A time of something, such as `StepTime`, that starts again is no clock, beside one that does not."""
 
-    def starts_again(candidate: Evidence) -> bool:
+    def starts_again(candidate: ClockEvidence) -> bool:
         return bool(np.any(np.diff(np.asarray(candidate.readings[0].times)) < -candidate.readings[0].dt))
 
     running = {each.scope for each in candidates if each.rank <= Rank.TIMELIKE and not starts_again(each)}
@@ -155,11 +157,11 @@ def _fits(table: Table, time: int, signal: int) -> bool:
     return abs(len(table.columns[time].cells) - len(table.columns[signal].cells)) <= 1
 
 
-def _count_shared_words(table: Table, signal: int, candidate: Evidence) -> int:
+def _count_shared_words(table: Table, signal: int, candidate: ClockEvidence) -> int:
     return len(candidate.qualifiers.intersection(split_words(table.columns[signal].name)))
 
 
-def _find_nearest(table: Table, signal: int, candidates: Sequence[Evidence]) -> tuple[Evidence, ...]:
+def _find_nearest(table: Table, signal: int, candidates: Sequence[ClockEvidence]) -> tuple[ClockEvidence, ...]:
     """The candidates that belong to a signal: in its innermost struct, and named after it if any is."""
     scope = table.columns[signal].scope
     fitting = [
@@ -169,14 +171,14 @@ def _find_nearest(table: Table, signal: int, candidates: Sequence[Evidence]) -> 
     ]
     fitting = [each for each in fitting if not _is_anothers(table, signal, each, fitting)]
 
-    def closeness(candidate: Evidence) -> tuple[int, int]:
+    def closeness(candidate: ClockEvidence) -> tuple[int, int]:
         return len(candidate.scope), _count_shared_words(table, signal, candidate)
 
     nearest = max(map(closeness, fitting), default=None)
     return tuple(each for each in fitting if closeness(each) == nearest)
 
 
-def _is_anothers(table: Table, signal: int, candidate: Evidence, candidates: Sequence[Evidence]) -> bool:
+def _is_anothers(table: Table, signal: int, candidate: ClockEvidence, candidates: Sequence[ClockEvidence]) -> bool:
     """In `Time, CH1, Time, CH2`, a channel's time is the last before it; in `CH1, Time, CH2, Time`, the next.
 
     Programs that need distinct names number the later ones: `Time.1`, `Time 2`, `Time (3)`.
@@ -198,7 +200,7 @@ def _is_anothers(table: Table, signal: int, candidate: Evidence, candidates: Seq
     return candidate.column != max((each for each in twins if each < signal), default=twins[0])
 
 
-def _drop_doubts(table: Table, signal: int, group: Sequence[Evidence]) -> list[Evidence]:
+def _drop_doubts(table: Table, signal: int, group: Sequence[ClockEvidence]) -> list[ClockEvidence]:
     """`Ts_fast` is beyond doubt the sample time of `u_fast`."""
     return [
         dataclasses.replace(each, doubt="")
@@ -208,7 +210,7 @@ def _drop_doubts(table: Table, signal: int, group: Sequence[Evidence]) -> list[E
     ]
 
 
-def _settle(candidates: Sequence[Evidence]) -> Timing:
+def _settle(candidates: Sequence[ClockEvidence]) -> Timing:
     """The timing from candidates that all belong to the same signals."""
     lead, *others = _put_in_order(candidates)
     witnesses = [each.readings[0].dt for each in others if len(each.readings) == 1 and each.irregularity < IRREGULAR]
@@ -234,12 +236,12 @@ def _settle(candidates: Sequence[Evidence]) -> Timing:
     return _adopt(lead, reading, warnings)
 
 
-def _put_in_order(candidates: Sequence[Evidence]) -> list[Evidence]:
+def _put_in_order(candidates: Sequence[ClockEvidence]) -> list[ClockEvidence]:
     """The leading candidate first: a steady column before an erratic one, then by rank, then the evenest."""
     steady = any(each.rank <= Rank.TIMELIKE and each.irregularity < IRREGULAR for each in candidates)
     sure = [each.readings[0].dt for each in candidates if each.rank == Rank.STATED]
 
-    def order(candidate: Evidence) -> tuple[bool, int, float, bool]:
+    def order(candidate: ClockEvidence) -> tuple[bool, int, float, bool]:
         clock = candidate.readings[0].clock
         # A guessed column that a stated sample time bears out leads, so that its gaps are seen.
         borne_out = clock is not None and any(map(candidate.match, sure))
@@ -250,7 +252,7 @@ def _put_in_order(candidates: Sequence[Evidence]) -> list[Evidence]:
     return sorted(candidates, key=order)
 
 
-def _find_stated_average(lead: Evidence, others: Sequence[Evidence]) -> Evidence | None:
+def _find_stated_average(lead: ClockEvidence, others: Sequence[ClockEvidence]) -> ClockEvidence | None:
     """A stated sample time that an uneven column keeps to on average, as stamps do that were added on receipt."""
     times = lead.readings[0].times
     if times is None:
@@ -259,7 +261,7 @@ def _find_stated_average(lead: Evidence, others: Sequence[Evidence]) -> Evidence
     return next((each for each in others if each.rank == Rank.STATED and agree(average, each.readings[0].dt)), None)
 
 
-def _warn_of_gaps(lead: Evidence, others: Sequence[Evidence]) -> list[str]:
+def _warn_of_gaps(lead: ClockEvidence, others: Sequence[ClockEvidence]) -> list[str]:
     """A device's own count runs on evenly through a pause that the wall clock beside it shows."""
     for other in others:
         clock = other.readings[0].clock
@@ -269,14 +271,14 @@ def _warn_of_gaps(lead: Evidence, others: Sequence[Evidence]) -> list[str]:
     return []
 
 
-def _adopt(candidate: Evidence, reading: Reading, warnings: Sequence[str] = ()) -> Timing:
+def _adopt(candidate: ClockEvidence, reading: Reading, warnings: Sequence[str] = ()) -> Timing:
     clock = reading.clock
     if clock is None:
         return Timing(reading.dt, candidate.describe(reading), warnings=tuple(warnings))
     return Timing(clock.dt, candidate.describe(reading), candidate.column, reading.times, clock, "", tuple(warnings))
 
 
-def _ask_which_reading(candidate: Evidence) -> Timing:
+def _ask_which_reading(candidate: ClockEvidence) -> Timing:
     question = f"{candidate.label} gives a dt of {candidate.list_readings()}. Say which: pass dt."
     first = candidate.readings[0]
     if not candidate.is_counter or first.times is None:
@@ -286,7 +288,7 @@ def _ask_which_reading(candidate: Evidence) -> Timing:
     return Timing(None, None, candidate.column, samples, judge(samples, unit="samples"), warnings=(warning,))
 
 
-def _compare_clocks(table: Table, nearest: dict[int, tuple[Evidence, ...]], dt: float | None) -> Timing | None:
+def _compare_clocks(table: Table, nearest: dict[int, tuple[ClockEvidence, ...]], dt: float | None) -> Timing | None:
     """The timing of signals whose clocks are known to differ; `None` if they are one, or that cannot be told."""
     if len(set(nearest.values())) < 2 or not all(nearest.values()):
         return None
@@ -310,7 +312,7 @@ def _compare_clocks(table: Table, nearest: dict[int, tuple[Evidence, ...]], dt: 
     return Timing(model.dt, lead.describe(model), warnings=timing.warnings, own=own)
 
 
-def _read_alike(candidate: Evidence, lead: Evidence, model: Reading) -> Reading:
+def _read_alike(candidate: ClockEvidence, lead: ClockEvidence, model: Reading) -> Reading:
     """A clock read in the manner in which the `lead` gives its `model` reading."""
     if candidate is lead:
         return model

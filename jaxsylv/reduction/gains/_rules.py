@@ -10,7 +10,7 @@ from jaxsylv.linalg import Matrix, factorise, resolvent, solve, solve_small_sylv
 from jaxsylv.lmi import optimal_gain
 from jaxsylv.systems import Matrices
 
-from ..points._generator import Structure
+from ..points._generator import PointStructure
 
 
 def state_weight(points: Any, decay: Any) -> Float[Array, ""]:
@@ -33,7 +33,7 @@ def damping_gain(S: Matrix, L: Matrix, decay: Any, weight: float = 1.0) -> Matri
     return stabilising_gain(S, L, weight, 1.0 if decay is None else decay, "riccati")[0]
 
 
-def placed_gain(S: Matrix, L: Matrix, structure: Structure, poles: Array) -> Matrix:
+def placed_gain(S: Matrix, L: Matrix, structure: PointStructure, poles: Array) -> Matrix:
     """A gain that gives `S − G L` these poles: with any `(F, B)` that has them, `X S − F X = B L` and `G = X⁻¹ B`."""
     xp = namespace(S, L, poles)
     draws = np.random.default_rng(0).standard_normal((len(structure.chains), len(L)))
@@ -42,7 +42,7 @@ def placed_gain(S: Matrix, L: Matrix, structure: Structure, poles: Array) -> Mat
 
 
 def two_sided_gain(
-    plant: Matrices, right: tuple[Structure, Array, Array], left: tuple[Structure, Array, Array], back: Matrix
+    plant: Matrices, right: tuple[PointStructure, Array, Array], left: tuple[PointStructure, Array, Array], back: Matrix
 ) -> Matrix:
     """`(Υ Π)⁻¹ Υ B`, which also matches the moments on the left. Each side is `(structure, points, directions)`.
 
@@ -50,7 +50,7 @@ def two_sided_gain(
     """
     xp = namespace(plant, right, left, back)
 
-    def solution(A: Matrix, B: Matrix, structure: Structure, points: Array, directions: Array) -> Matrix:
+    def solution(A: Matrix, B: Matrix, structure: PointStructure, points: Array, directions: Array) -> Matrix:
         columns = []
         for chain, point, direction in zip(structure.chains, points, directions, strict=True):
             column = B @ direction

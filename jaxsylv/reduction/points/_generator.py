@@ -27,7 +27,7 @@ class Chain:
 
 
 @dataclasses.dataclass(frozen=True)
-class Structure:
+class PointStructure:
     """What is static about a list of points: which are real, which repeat, and so which moments are needed.
 
     Attributes:
@@ -98,7 +98,7 @@ class Structure:
         return S, self.real_columns(self.spread(directions).T * starts, xp)
 
 
-def group_points(points: Any, directions: Any = None, like: Any = None) -> Structure:
+def group_points(points: Any, directions: Any = None, like: Any = None) -> PointStructure:
     """Group a list of points into chains. Conjugates are implied, and not doubled if listed.
 
     The same point with another direction starts another chain. Points traced by `jit` or `vmap` have no values to go
@@ -130,7 +130,7 @@ def group_points(points: Any, directions: Any = None, like: Any = None) -> Struc
         extra = max(chain.length - len(shared), 0)
         answers += [*shared, *range(len(asked), len(asked) + extra)][: chain.length]
         asked += [chain.index] * extra
-    structure = Structure(tuple(chains), tuple(asked), tuple(answers))
+    structure = PointStructure(tuple(chains), tuple(asked), tuple(answers))
     if structure.order > MAX_ORDER:
         raise InputError(f"These points give order {structure.order}, over the limit of {MAX_ORDER}. Use fewer.")
     return structure

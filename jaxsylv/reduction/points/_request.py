@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxsylv.core import InputError, as_choice, as_decay, as_matrix, is_traced, namespace
 from jaxsylv.sylvester import as_points
 
-from ._generator import Structure, as_directions, group_points
+from ._generator import PointStructure, as_directions, group_points
 
 GAINS = ("fit", "riccati", "lmi", "two_sided")
 
@@ -52,8 +52,8 @@ class PointRequest(eqx.Module):
     directions: Array | None
     decay: Array
     extra: Array | None
-    structure: Structure = eqx.field(static=True)
-    extra_structure: Structure | None = eqx.field(static=True)
+    structure: PointStructure = eqx.field(static=True)
+    extra_structure: PointStructure | None = eqx.field(static=True)
     method: str = eqx.field(static=True)
     circle: Circle | None = None
 

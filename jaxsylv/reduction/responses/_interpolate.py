@@ -25,7 +25,7 @@ from jaxsylv.estimation.responses import ResponseEstimate, energy
 from jaxsylv.linalg import AnyArray, Matrix, column_norms, resolvent, solve
 from jaxsylv.systems import Matrices, points_at
 
-from ..points._generator import Structure, as_directions, dominant_directions, group_points, normalised
+from ..points._generator import PointStructure, as_directions, dominant_directions, group_points, normalised
 
 
 class Selection(eqx.Module):
@@ -33,7 +33,7 @@ class Selection(eqx.Module):
 
     omega: Float[AnyArray, " chains"]
     directions: Complex[AnyArray, "chains inputs"]
-    structure: Structure = eqx.field(static=True)
+    structure: PointStructure = eqx.field(static=True)
 
 
 class Interpolant(NamedTuple):

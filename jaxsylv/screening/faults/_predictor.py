@@ -18,7 +18,7 @@ MEMORY = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class Predictor:
+class OutputPredictor:
     """An output's predictor `a(q) y = b(q) u + errors`. Sizes are in the output's own units.
 
     Attributes:
@@ -73,7 +73,7 @@ def _lag_inputs(readings: Readings, places: np.ndarray, lag: int) -> np.ndarray:
     return np.hstack([each[np.maximum(places[:, None] - np.arange(lag + 1), 0)] for each in readings.u])
 
 
-def fit_predictor(readings: Readings, sound: np.ndarray) -> Predictor | None:
+def fit_predictor(readings: Readings, sound: np.ndarray) -> OutputPredictor | None:
     """Fit a predictor to the `sound` readings, if there are enough, and apply it to all."""
     y, channels = readings.y, len(readings.u) + 1
     lag = min(MEMORY, len(y) // (10 * channels))
@@ -98,7 +98,7 @@ def fit_predictor(readings: Readings, sound: np.ndarray) -> Predictor | None:
     a = a * min(1, 0.999 / max(np.abs(np.roots(a)).max(initial=0), 1e-9)) ** np.arange(lag + 1)
     _settle_errors(errors, readings, a, rows, sound)
     factor, means = R[:inputs, :inputs] * scales[:inputs], columns[:, :inputs].mean(axis=0)
-    return Predictor(readings, a, np.pad(errors, (0, lag + LONGEST_SPIKE)), rows, factor, means, spread)
+    return OutputPredictor(readings, a, np.pad(errors, (0, lag + LONGEST_SPIKE)), rows, factor, means, spread)
 
 
 def _centre(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import scipy.linalg
 from jaxsylv.data import find_runs, mark_intact
 
 from .._stack import divide, measure_noise, thin_out
-from ._predictor import MEMORY, Predictor
+from ._predictor import MEMORY, OutputPredictor
 from ._readings import (
     ABSURD,
     HARMLESS,
@@ -51,7 +51,7 @@ def _has_no_cause(readings: Readings, experiment: int, after: int) -> bool:
     return bool(is_held and jump > max(2 * readings.jumps[after + 1 : stop].max(), HARMLESS * span))
 
 
-def confirm_spikes(predictor: Predictor, claimed: np.ndarray) -> np.ndarray:
+def confirm_spikes(predictor: OutputPredictor, claimed: np.ndarray) -> np.ndarray:
     """Readings that leave the predicted course by far, after which the signal is back on it as if they had not.
 
     The predictor is repaired for them. Readings that are `claimed` for other faults are passed over.
@@ -81,7 +81,7 @@ def confirm_spikes(predictor: Predictor, claimed: np.ndarray) -> np.ndarray:
 
 
 def _try_spikes(
-    predictor: Predictor, starts: np.ndarray, limits: np.ndarray, noises: np.ndarray
+    predictor: OutputPredictor, starts: np.ndarray, limits: np.ndarray, noises: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The readings and departures of the shortest spike from each start that leaves the next two errors small."""
     errors = predictor.errors[starts[:, None] + np.arange(LONGEST_SPIKE + 2)]
@@ -102,7 +102,7 @@ def _try_spikes(
     return places[shows], sizes[shows]
 
 
-def mark_pulse_responses(predictor: Predictor, marks: np.ndarray) -> np.ndarray:
+def mark_pulse_responses(predictor: OutputPredictor, marks: np.ndarray) -> np.ndarray:
     """Which marked readings are the first thing that the output does after a short pulse of a resting input.
 
     A fast plant answers a pulse with what looks like a spike, after a dead time that the predictor may not reach.

@@ -5,7 +5,7 @@ import numpy as np
 from jaxsylv.data import find_runs
 
 from .._stack import divide, thin_out
-from ._predictor import Predictor
+from ._predictor import OutputPredictor
 from ._readings import (
     BRIEF,
     HARMLESS,
@@ -18,7 +18,7 @@ from ._readings import (
 )
 
 
-def confirm_stuck(predictor: Predictor, kind: str, marks: np.ndarray) -> np.ndarray:
+def confirm_stuck(predictor: OutputPredictor, kind: str, marks: np.ndarray) -> np.ndarray:
     """The runs of one value that are the sensor's doing. The predictor is repaired for them.
 
     Either the plant should have moved during a run, which is also unlike its settling; or its noise stops for long.
@@ -68,7 +68,7 @@ def _measure_roughness(y: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return np.sort(np.abs(np.diff(before, 2)), axis=1)[:, NEARBY // 4]
 
 
-def _is_cut_off(predictor: Predictor, runs: np.ndarray, kind: str) -> np.ndarray:
+def _is_cut_off(predictor: OutputPredictor, runs: np.ndarray, kind: str) -> np.ndarray:
     """Whether the signal runs into each of these at a steady speed, where a plant that settles would slow down.
 
     A frozen sensor must also catch up in a jump, if it ever does. One that creeps on was only slowed down.

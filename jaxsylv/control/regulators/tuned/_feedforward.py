@@ -19,7 +19,7 @@ from jaxsylv.systems import Matrices
 from ...robustness._plausible import Response, Transform, find_sensitivity, multiply
 from ._dead_time import approximate_delays, in_series
 from ._search import Trial, Tuner
-from ._synthesis import Gains, Structure, Tuning, feed_back, weigh_by_gain
+from ._synthesis import Gains, LoopStructure, LoopTuning, feed_back, weigh_by_gain
 
 # A PLC's block is given at most this much lead for its lag, which is the factor on the disturbance's noise.
 _MOST_LEAD = 10
@@ -65,7 +65,7 @@ class Feedforward(NamedTuple):
 
 
 def add_feedforward(
-    feedback: Gains, plant: Matrices, structure: Structure, tuning: Tuning
+    feedback: Gains, plant: Matrices, structure: LoopStructure, tuning: LoopTuning
 ) -> tuple[Gains, Bool[AnyArray, ""]]:
     """The controller from `[e; w]`, and whether its feedforward is verified. The feedback's states come first."""
     xp, dtype, (driven, outputs) = namespace(feedback, plant), plant.A.dtype, feedback.controller.D.shape
@@ -87,7 +87,7 @@ def add_feedforward(
     return Gains(in_series(sort, add), anti_windup, (*feedback.loops, A)), verified
 
 
-def _cancel_steps(model: Matrices, structure: Structure, tuning: Tuning) -> tuple[Matrices, Bool[AnyArray, ""]]:
+def _cancel_steps(model: Matrices, structure: LoopStructure, tuning: LoopTuning) -> tuple[Matrices, Bool[AnyArray, ""]]:
     """`[F; H]`, which minimise `Σ y² + ρ Δu²` after a step in `w`. `ρ` makes them as quick as the observer.
 
     That is the cost `Σ (Σ y)² + ρ u²` after an impulse. So it is an LQ problem on the model, the sum of its outputs,

@@ -10,7 +10,7 @@ from jaxsylv.linalg import Matrix, resolvent, solve
 from jaxsylv.systems import DelayedSystem, StateSpace
 
 from ...robustness._margins import Margins, measure_margins
-from ._synthesis import Structure
+from ._synthesis import LoopStructure
 
 # Margins follow the phase of a dead time for so many half turns. A loop has long rolled off by then.
 _HALF_TURNS = 256
@@ -34,7 +34,7 @@ def build_closed_loop(plant: StateSpace, controller: StateSpace) -> Matrix:
 
 
 @portable
-def measure_loop(plant: StateSpace, controller: StateSpace, structure: Structure, ok: Any) -> Margins:
+def measure_loop(plant: StateSpace, controller: StateSpace, structure: LoopStructure, ok: Any) -> Margins:
     """`plant` is without its dead time. Behind a long one, the sweep ends where the loop has long rolled off."""
     xp, dtype, errors = namespace(plant, controller), plant.A.dtype, len(plant.D)
     merge = np.eye(structure.driven + structure.measured, structure.driven, dtype=dtype)[list(structure.sources)]

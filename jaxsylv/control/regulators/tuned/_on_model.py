@@ -42,7 +42,7 @@ from ._feedforward import (
 from ._loop import build_closed_loop, measure_loop
 from ._pid import PID, match_pid
 from ._search import NOISE_LIMIT, Trial, Tuner
-from ._synthesis import Gains, Structure, Tuning, build_model, synthesise
+from ._synthesis import Gains, LoopStructure, LoopTuning, build_model, synthesise
 
 # With fewer of the plausible plants stable, there is no design at all.
 LEAST_SHARE = 0.95
@@ -103,8 +103,8 @@ class ModelRegulator(Regulator):
     """
 
     anti_windup: Matrix = eqx.field(repr=False)
-    structure: Structure = eqx.field(repr=False)
-    tuning: Tuning = eqx.field(repr=False)
+    structure: LoopStructure = eqx.field(repr=False)
+    tuning: LoopTuning = eqx.field(repr=False)
     gains: Gains = eqx.field(repr=False)
     units: tuple[Array, Array] = eqx.field(repr=False)
     evidence: Evidence | None = eqx.field(static=True, repr=False, default=None, kw_only=True)
@@ -211,7 +211,7 @@ class ModelRegulator(Regulator):
         return with_jax_arrays(kernel(*arguments))
 
 
-def choose_structure(model: Model, exo: Exosystem, settings: Settings) -> Structure:
+def choose_structure(model: Model, exo: Exosystem, settings: Settings) -> LoopStructure:
     """The structure for a concrete model."""
     order, driven = model.order_of_inputs, len(model.input_names) - len(model.measured)
     sources, dtype = tuple(map(order.index, model.sources)), model.standard.A.dtype
@@ -228,7 +228,7 @@ def choose_structure(model: Model, exo: Exosystem, settings: Settings) -> Struct
     # solution, so their controller does not rely on the model having none.
     is_direct = driven == 1 and not model.standard.D[:, np.equal(sources, 0) & np.equal(model.delay, 0)].any()
     delay_order = _choose_delay_order(model, settings)
-    return Structure(
+    return LoopStructure(
         Phi, Psi, settings.decay, weights, model.delay, sources, driven, delay_order, is_direct, settings.method
     )
 
@@ -248,7 +248,7 @@ def _choose_delay_order(model: Model, settings: Settings) -> int:
 
 def make_tuner(
     model: Model,
-    structure: Structure,
+    structure: LoopStructure,
     draws: Sequence[Any],
     noise: np.ndarray,
     slowest: float,
@@ -267,7 +267,7 @@ def make_tuner(
     return Tuner(model.standard, structure, plants, noise[order[: structure.driven]], slowest, settling)
 
 
-def assemble(model: Model, structure: Structure, tuning: Tuning, status: Any) -> dict[str, Any]:
+def assemble(model: Model, structure: LoopStructure, tuning: LoopTuning, status: Any) -> dict[str, Any]:
     """The fields of a `ModelRegulator` with this tuning, but for its evidence. The model may be traced."""
     order, xp = model.order_of_inputs, namespace(model)
     units, names = (model.of_u[np.array(order)], model.of_y), tuple(model.input_names[each] for each in order)
@@ -290,7 +290,7 @@ def assemble(model: Model, structure: Structure, tuning: Tuning, status: Any) ->
 
 
 @portable
-def _design(plant: Matrices, units: Any, structure: Structure, tuning: Tuning, status: Any) -> tuple[Any, ...]:
+def _design(plant: Matrices, units: Any, structure: LoopStructure, tuning: LoopTuning, status: Any) -> tuple[Any, ...]:
     """The status, the gains, and in the user's units the controller, its anti-windup gain and the plant."""
     gains, verified = synthesise(build_model(plant, structure), structure, tuning)
     if structure.measured:

@@ -27,7 +27,7 @@ from ...robustness._plausible import (
     prepare_response,
     simulate_loops,
 )
-from ._synthesis import Structure, Tuning, build_model, synthesise
+from ._synthesis import LoopStructure, LoopTuning, build_model, synthesise
 
 # The limits. A loop is robust if this share of the plausible plants is stable, and 95% of them keep to this peak
 # sensitivity. The sensors' noise may move an input by this share of the test's own move, as a standard deviation.
@@ -44,9 +44,9 @@ _PRICE, _PRICE_IF_ASKED, _PRICE_OF_A_LIMIT = 7.0, 25.0, 40.0
 
 # The shapes that are tried, as tunings of unit time. Each is then slowed or hastened in these steps, in octaves.
 _SHAPES = (
-    *(Tuning(1, 0.3, integral_time, 1) for integral_time in (5, 10, 20, 2.5, 1.25)),
-    Tuning(1, 0.08, 8, 1),
-    Tuning(1, 0.3, 1, 6),
+    *(LoopTuning(1, 0.3, integral_time, 1) for integral_time in (5, 10, 20, 2.5, 1.25)),
+    LoopTuning(1, 0.08, 8, 1),
+    LoopTuning(1, 0.3, 1, 6),
 )
 _COARSE, _FINE = (1, 1 / 2), (1 / 4, 1 / 8)
 _QUICKEST, _NEGLIGIBLE = 0.25, 1e-3
@@ -57,13 +57,13 @@ _TRIED, _SIMULATED = 60, 8
 class _Place(NamedTuple):
     """A shape, and the binary logarithm of its time."""
 
-    shape: Tuning
+    shape: LoopTuning
     octave: float
 
     @property
-    def tuning(self) -> Tuning:
+    def tuning(self) -> LoopTuning:
         *times, caution = self.shape
-        return Tuning._make([*(each * 2**self.octave for each in times), caution])
+        return LoopTuning._make([*(each * 2**self.octave for each in times), caution])
 
     def slowed(self, octaves: float) -> "_Place":
         return _Place(self.shape, self.octave + octaves)
@@ -78,7 +78,7 @@ class Trial(NamedTuple):
         noise: Per input, the standard deviation that the sensors' noise gives it, over the test's own move.
     """
 
-    tuning: Tuning
+    tuning: LoopTuning
     feedback: Response | None
     peaks: np.ndarray
     noise: np.ndarray
@@ -113,7 +113,7 @@ class Tuner:
     """
 
     plant: Matrices
-    structure: Structure
+    structure: LoopStructure
     all_plants: Plants
     noise: np.ndarray
     slowest: float
@@ -171,7 +171,7 @@ class Tuner:
         rows = np.flatnonzero(np.r_[True, distances > 0.05 * max(sizes[-1], sizes.max() / 4)])[-1]
         return max(_PACE * rows * transform.stride + _DELAY_PACE * delay, delay + 3)
 
-    def choose_transform(self, tuning: Tuning, rows: int, longer: float = 1) -> Transform:
+    def choose_transform(self, tuning: LoopTuning, rows: int, longer: float = 1) -> Transform:
         """One that lasts until a loop with this tuning should be at rest."""
         samples = 8 * longer * float(2 * tuning.time + tuning.integral_time + self.structure.longest_delay + 2)
         angle = 0 if has_constant(self.modes) else np.angle(np.linalg.eigvals(self.modes)).max()
@@ -188,9 +188,9 @@ class Tuner:
                 break
         return found
 
-    def try_tuning(self, tuning: Tuning, count: int | None = None) -> Trial:
+    def try_tuning(self, tuning: LoopTuning, count: int | None = None) -> Trial:
         """The design with this tuning, tried on the first so many plants."""
-        tuning = Tuning(*(np.asarray(each, self.plant.A.dtype) for each in tuning))
+        tuning = LoopTuning(*(np.asarray(each, self.plant.A.dtype) for each in tuning))
         responses, denominators = self.responses[:count], self.denominators[:count]
         gains, verified = synthesise(self._model, self.structure, tuning)
         failed = Trial(tuning, None, np.full(len(responses), np.inf), np.full(len(self.noise), np.nan), np.inf)

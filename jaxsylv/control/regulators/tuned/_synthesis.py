@@ -23,7 +23,7 @@ from jaxsylv.systems import Matrices
 from ._dead_time import advance, approximate_delays, in_series
 
 
-class Structure(eqx.Module):
+class LoopStructure(eqx.Module):
     """All that a design takes beside the plant's matrices and the tuning, in standard units.
 
     Attributes:
@@ -58,7 +58,7 @@ class Structure(eqx.Module):
         return max(late for late, source in zip(self.delay, self.sources, strict=True) if source < self.driven)
 
 
-class Tuning(NamedTuple):
+class LoopTuning(NamedTuple):
     """The numbers that are left to choose.
 
     Attributes:
@@ -96,7 +96,7 @@ def weigh_by_gain(plant: Matrices, time: Any) -> Matrix:
     return weight + 0.01 * xp.trace(weight) / len(weight) * xp.eye(len(weight), dtype=weight.dtype)
 
 
-def feed_back(plant: Matrices, Q: Matrix, R: Matrix, structure: Structure) -> tuple[Matrix, Bool[AnyArray, ""]]:
+def feed_back(plant: Matrices, Q: Matrix, R: Matrix, structure: LoopStructure) -> tuple[Matrix, Bool[AnyArray, ""]]:
     """The gain of least cost `yᵀ Q y + uᵀ R u`, and whether it is verified.
 
     The gain `direct` is the best for the present sample alone, and takes the cross term out of the cost.
@@ -109,7 +109,7 @@ def feed_back(plant: Matrices, Q: Matrix, R: Matrix, structure: Structure) -> tu
     return direct + gain, verified
 
 
-def build_model(plant: Matrices, structure: Structure) -> Matrices:
+def build_model(plant: Matrices, structure: LoopStructure) -> Matrices:
     """The plant from its driven inputs, behind stand-ins for their dead times.
 
     For a direct controller it is one sample early. The controller for that model gets the sample back.
@@ -122,7 +122,7 @@ def build_model(plant: Matrices, structure: Structure) -> Matrices:
     return in_series(approximate_delays(delay.tolist(), sources, structure.delay_order, plant.A.dtype), plant)
 
 
-def synthesise(model: Matrices, structure: Structure, tuning: Tuning) -> tuple[Gains, Bool[AnyArray, ""]]:
+def synthesise(model: Matrices, structure: LoopStructure, tuning: LoopTuning) -> tuple[Gains, Bool[AnyArray, ""]]:
     """The controller for the model of `build_model`, and whether all three steps are verified."""
     xp, (A, B, C, D), Phi, Psi = namespace(model, structure, tuning), model, structure.Phi, structure.Psi
     outputs, inputs = (xp.eye(size, dtype=A.dtype) for size in D.shape)
