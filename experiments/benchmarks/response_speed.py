@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import skrf
 from common import announce, outside, table
+from skrf.vectorFitting import VectorFitting
 
 import jaxsylv as js
 
@@ -18,7 +19,7 @@ def fit_vectors(data: js.FrequencyResponse, order: int) -> None:
     padding = [(0, 0)] + [(0, max(response.shape[1:]) - size) for size in response.shape[1:]]
     network = skrf.Network(f=np.asarray(data.omega) / (2 * np.pi), s=np.pad(response, padding), f_unit="Hz")
     with warnings.catch_warnings(action="ignore"):
-        skrf.VectorFitting(network).vector_fit(n_poles_real=order % 2, n_poles_cmplx=order // 2)
+        VectorFitting(network).vector_fit(n_poles_real=order % 2, n_poles_cmplx=order // 2)
 
 
 def fit_response(data: js.FrequencyResponse, order: int) -> None:

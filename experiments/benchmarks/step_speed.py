@@ -16,26 +16,22 @@ import step_tests
 TESTS = 70
 
 
-def list_columns(record: js.Record, guess: np.ndarray) -> np.ndarray:
-    """A baseline and the response to the moves, for `[log lags…, dead time]`. Three lags get a zero as well."""
-    u, times = np.asarray(record.u[:, 0]), record.dt * np.arange(record.samples)
-    lags = tuple(np.exp(guess[:-1].clip(-20, 20)) * (1 + 1e-5 * np.arange(len(guess) - 1)))
-    moves = np.flatnonzero(np.diff(u)) + 1
-
-    def respond(lead: float) -> np.ndarray:
-        return sum(
-            (u[k] - u[k - 1]) * step_tests.Path(1, lags, abs(guess[-1]), lead).step(times - times[k]) for k in moves
-        )
-
-    return np.column_stack([np.ones(len(u)), *map(respond, [0, lags[0]] if len(lags) == 3 else [0])])
+def list_columns(u: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """A baseline and the response to the moves, for `[log lags…, dead time]` in samples. Three lags get a zero too."""
+    lags = np.exp(guess[:-1].clip(-20, 20)) * (1 + 1e-5 * np.arange(len(guess) - 1))
+    shares = 1 / np.prod(1 - (1 - np.eye(len(lags))) * lags / lags[:, None], axis=1)
+    weights = np.c_[shares, shares / lags][:, : 1 + (len(lags) == 3)]
+    ages = ((k, np.maximum(np.arange(len(u)) - k - abs(guess[-1]), 0)) for k in np.flatnonzero(np.diff(u)) + 1)
+    rises = sum((u[k] - u[k - 1]) * (1 - np.exp(-age[:, None] / lags)) for k, age in ages)
+    return np.c_[np.ones(len(u)), rises @ weights]
 
 
 def fit_curve(record: js.Record) -> np.ndarray:
     """One to three lags and a dead time, from the best two starts on a grid; Schwarz's criterion picks the form."""
-    y, length = np.asarray(record.y[:, 0]), record.samples * record.dt
+    u, y, length = np.asarray(record.u)[:, 0], np.asarray(record.y)[:, 0], record.samples
 
     def errors(guess: np.ndarray) -> np.ndarray:
-        columns = list_columns(record, guess)
+        columns = list_columns(u, guess)
         return y - columns @ np.linalg.lstsq(columns, y)[0]
 
     grid, fits = list(itertools.product(np.geomspace(1e-3, 2, 15) * length, np.linspace(0, 0.5, 7) * length)), []

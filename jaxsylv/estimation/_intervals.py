@@ -18,6 +18,10 @@ class Interval(NamedTuple):
     low: Any
     high: Any
 
+    def __repr__(self) -> str:
+        value, low, high = (f"{each:.6g}" if isinstance(each, float) else repr(each) for each in self)
+        return f"Interval(value={value}, low={low}, high={high})"
+
 
 class Mode(NamedTuple):
     """A real pole, with its time constant; or a complex pair, with its natural frequency and damping ratio.

@@ -91,7 +91,8 @@ def draw_bode(result: Any, reference: StateSpace | None, confidence: float, ax: 
         for (name, values), style in zip(
             curves.items(), ({"color": MODEL}, {"color": "k", "linestyle": "--"}), strict=False
         ):
-            turns[name] = np.unwrap(np.angle(values[:, row, column]))
+            # The phase starts between −225° and 135°, so that a free mass is drawn at −180°.
+            turns[name] = np.unwrap(np.angle((1 + 1j) * values[:, row, column])) - np.pi / 4
             gain.plot(omega, np.abs(values[:, row, column]), label=name, linewidth=1.2, zorder=3, **style)
             phase.plot(omega, np.degrees(turns[name]), linewidth=1.2, zorder=3, **style)
         if ratios is not None:

@@ -129,3 +129,9 @@ def test_measured_sets_are_fitted_as_well_as_by_the_best_peer(name, peer):
     data = js.read_response(outside(f"responses/{name}.npz"))
     model = js.reduce(js.FrequencyResponse(data.omega[::2], data.response[::2]), order=int(saved["order"])).model
     assert 100 * relative(model.frequency_response(data.omega[1::2]), data.response[1::2]) < 1.08 * peer
+
+
+def test_a_delay_that_zeros_could_undo_still_has_a_narrow_interval(rng):
+    stage = sweeps.Stage(rng)
+    delay = js.reduce(stage.measure(rng, 0.0), order=4, relative=True, delay="auto").intervals().delay
+    assert delay.low[0] < stage.delay * sweeps.STAGE_DT < delay.high[0] < delay.low[0] + 0.3 * sweeps.STAGE_DT

@@ -200,7 +200,12 @@ def factor_covariance(estimate: ResponseEstimate) -> Matrix:
     weighted = problem.samples.weights[..., None] * list_sensitivities(estimate, problem.samples.s)
     weighted = weighted.reshape(-1, weighted.shape[-1])
     precision = xp.pad(squared_error * weigh_prior(problem, estimate.sections).information, (0, estimate.readout.size))
-    precision = precision + epsilon(precision) ** 2 * (100 * (weighted.real**2 + weighted.imag**2).sum(axis=0) + 1)
+    typical, information = squared_error / (2 * errors.size), (weighted.real**2 + weighted.imag**2).sum(axis=0)
+    precision = precision + epsilon(precision) ** 2 * (100 * information + 1)
+    if problem.delay_unit is not None:
+        # Zeros can undo a change of the delay to first order. What holds it is the second order, as in a process model.
+        is_delay = np.arange(len(precision)) == len(estimate.point) - 1
+        precision = precision + is_delay * xp.sqrt(information[len(estimate.point) - 1] * typical) / 4
     jacobian = xp.concatenate([weighted.real, weighted.imag, xp.diag(xp.sqrt(precision))])
     R = triangle(jacobian)
     Q = solve_upper(R, jacobian.T, transposed=True).T
@@ -208,7 +213,6 @@ def factor_covariance(estimate: ResponseEstimate) -> Matrix:
     shares = (Q**2).sum(axis=1)
     leverage = (shares[: errors.size] + shares[len(weighted) :][: errors.size]).reshape(errors.shape) / 2
     variance = _average_nearby((errors.real**2 + errors.imag**2) / (2 * xp.maximum(1 - leverage, 0.05)))
-    typical = squared_error / (2 * errors.size)
     variance = xp.maximum(variance, xp.median(variance)).ravel() * measure_correlation(errors) + epsilon(Q) * typical
     # Guards and the prior are as uncertain as a typical sample.
     variance = xp.concatenate([variance, xp.full(len(weighted) - errors.size, typical)])
