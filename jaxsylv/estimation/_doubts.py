@@ -84,6 +84,7 @@ def _warn_of_dead_time(
     ]
 
 
+@np.errstate(over="ignore")
 def _measure_width(estimate: Estimate, draws: Sequence[Draws], samples: int) -> np.ndarray:
     """The width of each step response's 95% band within the length of the log, over its output's largest response."""
     if Matrices.of(estimate.standard_plant).radius > 1 + 1e-9:

@@ -78,3 +78,8 @@ def test_the_loop_on_a_measured_motor_is_robust_on_a_plain_curve_fit():
     options, reference = step_tests.MEASURED["rtl_motor_speed.mat"]
     design = js.regulate(js.read_record(outside("steps/rtl_motor_speed.mat"), **options), CONSTANT)
     assert step_tests.judge_loop(reference, design.controller, 5)[0] < 2.5
+
+
+def test_a_step_test_without_noise_gets_a_robust_loop_too(rng):
+    path = Path(1, (30.0, 12.0), 0, -15)
+    assert step_tests.judge_loop(path, design_on(path, rng, 40, 0).controller)[0] < 2.1

@@ -19,6 +19,7 @@ from ..snapshots import design_on_snapshots
 from ._direct import check_problem, examine_record, regulate_directly
 from ._error_state import LagSearch
 from ._from_log import Request, regulate_from_log
+from .tuned._search import PEAK_LIMIT
 
 _MOST_STEPS = 6
 
@@ -104,12 +105,14 @@ def regulate(
     search = None
     if not (asked or fed_forward or any(map(_needs_estimate, records))):
         # A step test, however clean, may be too short or too plain for the paper's design, and still give an estimate.
+        # Nor is that design tuned: if its default weights make a fragile loop, the estimate's takes its place.
         is_step_test = all(map(_is_step_test, records))
         with contextlib.suppress(*[DataError] * is_step_test):
             search = examine_record(records, S, offsets, feedthrough)
             if search.clean or blows_up(on_host(records)):
                 design = by_the_paper(search, throw and not is_step_test)
-                if design.ok or not is_step_test:
+                is_untuned = is_step_test and decay is None and state_weight is None and input_weight is None
+                if not is_step_test or (design.ok and not (is_untuned and _is_fragile(design))):
                     return design
 
     sizes = len(first.output_names), len(first.input_names) - len(fed_forward)
@@ -139,6 +142,10 @@ def _check_measured(record: Record, measured: Any) -> tuple[int, ...]:
             "Name fewer inputs as measured, or regulate fewer outputs."
         )
     return found
+
+
+def _is_fragile(design: Regulator) -> bool:
+    return bool(design.margins.peak_sensitivity > PEAK_LIMIT)
 
 
 def _needs_estimate(record: Record) -> bool:
