@@ -44,10 +44,11 @@ def summarise_plant(name: str) -> list[object]:
 def summarise_bend(kind: str, slope: float) -> list[object]:
     found, peaks = 0, []
     for trial in (step_tests.bend(kind, seed) for seed in SEEDS):
-        path, design = trial.paths[0][0], js.regulate(trial.record, CONSTANT)
+        path, design = trial.paths[0][0], js.regulate(trial.record, CONSTANT, throw=False)
         found += not js.reduce(trial.record).linear
-        peaks.append(step_tests.judge_loop(path._replace(gain=slope * path.gain), design.controller)[0])
-    return [kind, found, max(peaks)]
+        if design.ok:
+            peaks.append(step_tests.judge_loop(path._replace(gain=slope * path.gain), design.controller)[0])
+    return [kind, found, len(SEEDS) - len(peaks), max(peaks)]
 
 
 if __name__ == "__main__":
@@ -60,5 +61,5 @@ if __name__ == "__main__":
         "most that feedforward leaves",
     ]
     table(header, list(map(summarise_plant, PLANTS)))
-    header = ["plant", "called not linear", "worst peak sensitivity where it is steepest"]
+    header = ["plant", "called not linear", "designs refused", "worst peak sensitivity where it is steepest"]
     table(header, list(map(summarise_bend, step_tests.BENDS, STEEPEST)))

@@ -154,7 +154,8 @@ class Evaluation(NamedTuple):
     """A `Quadratic` in units of χ², and what was solved for on the way.
 
     Attributes:
-        whole: The information on the numerators and then the dynamics, were no dead time fixed and no bound met.
+        whole: The information on the numerators and then the dynamics, were no dead time fixed and no bound met. It
+            allows for the disturbance model's being fitted too, which under feedback can stand in for some of them.
     """
 
     cost: Float[AnyArray, ""]
@@ -258,7 +259,7 @@ def evaluate(problem: OutputProblem, point: Point) -> Evaluation:
     gram = gram + _weigh_floor(disturbance, make_floor(problem.floor, rows, dtype), len(gram))
     gram = gram + xp.pad(known[:, :-1].T @ known[:, :-1], (0, len(gram) - count))
 
-    variance, modelled = gram[-1, -1] / rows, len(gram) - 1 - disturbance.size
+    variance, disturbance_first = gram[-1, -1] / rows, xp.roll(gram[:-1, :-1], disturbance.size, axis=(0, 1))
     left = _regress(gram, count)[1] / variance
     free = _may_move(problem, point, left[:-1, -1])
     stable = xp.stack([each.is_stable for each in point.paths]).all() & disturbance.is_sound
@@ -266,7 +267,7 @@ def evaluate(problem: OutputProblem, point: Point) -> Evaluation:
         xp.where(stable, rows * xp.log(variance), np.inf),
         left[:-1, -1] * free,
         left[:-1, :-1] * free * free[:, None],
-        gram[:modelled, :modelled] / variance,
+        _regress(disturbance_first, disturbance.size)[1] / variance,
         variance,
         tuple(_split(shared, regressors[0].forced)),
         tuple(curves),
