@@ -9,7 +9,9 @@ import jaxsylv as js
 from jaxsylv.core import without_derivative
 
 
-@pytest.mark.parametrize("name", ["moments", "solve_sylvester", "stabilise", "regulate_static", "place", "observe"])
+@pytest.mark.parametrize(
+    "name", ["moments", "moment_bound", "solve_sylvester", "stabilise", "regulate_static", "place", "observe"]
+)
 def test_every_floating_field_agrees_with_differences(name):
     assert not {field: error for field, error in compare_fields(name).items() if not error <= 1}
 

@@ -188,12 +188,12 @@ def _weights(
     G = Q[: len(matrix)] @ solve(R.T, image)
     if forcing is not None:
         residual = matrix[:, count:] - matrix[:, :count] @ predictor.theta
-        residual = residual - Q[: len(matrix)] @ (
-            Q[: len(matrix)].T @ residual
-        )  # What rounding left of the regressors.
-        Q, R = factorise(
-            with_ridge(jnp.where(predictor.exact, jnp.eye(len(residual), layout.targets, dtype=R.dtype), residual))
-        )
+        # This takes off what rounding left of the regressors.
+        residual = residual - Q[: len(matrix)] @ (Q[: len(matrix)].T @ residual)
+        residual = jnp.where(predictor.exact, jnp.eye(*residual.shape, dtype=R.dtype), residual)
+        # A target that only repeats a regressor, as a lagged state does, leaves rounding, which G must not lean on.
+        ridge = jnp.finfo(R.dtype).eps ** 0.7 * (column_norms(matrix[:, count:]) + 1)
+        Q, R = factorise(jnp.vstack([residual, jnp.diag(ridge)]))
         G = G + Q[: len(matrix)] @ solve(R.T, forcing)
     G = jnp.concatenate(row_weights)[:, None] * G
     parts = jnp.split(G, np.cumsum([len(block) for block in blocks])[:-1])
