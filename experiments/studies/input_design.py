@@ -4,6 +4,8 @@ A first, noisy test gives a model. Any input then has a predicted record, whose 
 Projected gradient steps lower that over the band where a loop would cross over, with the input held within ±1.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +29,7 @@ def run_test(u: np.ndarray, seed: int) -> js.Record:
     return js.Record(u, PLANT.simulate(u) + NOISE * np.random.default_rng(seed).standard_normal((SAMPLES, 1)))
 
 
-def design_input(first: js.Record) -> np.ndarray:
-    result = js.reduce(first, order=PLANT.order)
+def design_input(result: Any, first: js.Record) -> np.ndarray:
     noise = first.y - result.model.simulate(first.u)
 
     def predict_error(u: jax.Array) -> jax.Array:
@@ -43,9 +44,9 @@ def design_input(first: js.Record) -> np.ndarray:
     return np.asarray(u)
 
 
-def measure_error(u: np.ndarray) -> tuple[float, float]:
+def measure_error(result: Any, u: np.ndarray) -> tuple[float, float]:
     """The root-mean-square error over the band: as one test predicts it, and over fresh noise on the true plant."""
-    result, truth = js.reduce(run_test(u, 1), order=PLANT.order), PLANT.frequency_response(BAND)
+    predicted, truth = result.refit(run_test(u, 1)).response_error(BAND), PLANT.frequency_response(BAND)
 
     def squared_error(record: js.Record) -> jax.Array:
         return jnp.mean(jnp.abs(result.refit(record).model.frequency_response(BAND) - truth) ** 2)
@@ -53,10 +54,14 @@ def measure_error(u: np.ndarray) -> tuple[float, float]:
     study = js.monte_carlo(
         squared_error, js.Record(u, PLANT.simulate(u)), noise=js.Noise(y=NOISE), trials=TRIALS, key=0
     )
-    return float(np.sqrt(np.mean(result.response_error(BAND) ** 2))), float(np.sqrt(study.mean))
+    return float(np.sqrt(np.mean(predicted**2))), float(np.sqrt(study.mean))
 
 
 if __name__ == "__main__":
     inputs = {f"PRBS, {hold} to a bit": make_prbs(hold) for hold in (1, 2, 4, 8)}
-    inputs["designed"] = design_input(run_test(make_prbs(1), 0))
-    table(["input", "predicted error", "Monte Carlo"], [[name, *measure_error(u)] for name, u in inputs.items()])
+    first = run_test(make_prbs(1), 0)
+    result = js.reduce(first, order=PLANT.order)
+    inputs["designed"] = design_input(result, first)
+    table(
+        ["input", "predicted error", "Monte Carlo"], [[name, *measure_error(result, u)] for name, u in inputs.items()]
+    )

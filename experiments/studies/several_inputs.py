@@ -38,7 +38,14 @@ def judge_plant(trial: step_tests.Trial) -> tuple[float, float, bool, float]:
 
 def summarise_plant(name: str) -> list[object]:
     errors, seconds, settled, left = np.transpose([judge_plant(PLANTS[name](seed)) for seed in SEEDS])
-    return [name, np.median(errors), errors.max(), np.median(seconds), int(settled.sum()), left.max()]
+    return [
+        name,
+        np.median(errors),
+        errors.max(),
+        np.median(seconds),
+        int(settled.sum()),
+        left.max() if left[0] >= 0 else "",
+    ]
 
 
 def summarise_bend(kind: str, slope: float) -> list[object]:

@@ -24,7 +24,7 @@ from .._specification import Identification, Task
 from ._criterion import OutputProblem, Structure, prepare_series
 from ._dead_time import profile_dead_times, round_dead_times
 from ._estimate import ProcessEstimate, make_estimate
-from ._path import MOST_LAGS, Dynamics, Form
+from ._path import MOST_LAGS, MOST_ZEROS, Dynamics, Form
 from ._search import Limits, OutputFit, ProcessSearch, descend, polish, pose_paths
 from ._simulation import choose_criterion
 
@@ -70,12 +70,13 @@ class ProcessContender:
         """Whether no other model could score better.
 
         That is so if the inputs explain nothing that is left, and no lag far outlasts the record, as one does that
-        stands in for an unstable mode.
+        stands in for an unstable mode. Nor may a path have used up its lags and zeros, since it might want more.
         """
         fits = [each.best for each in self.searches]
         slowest = max(each.log_times.max(initial=0) for fit in fits for each in fit.point.paths)
         is_slow = slowest > np.log(3 * fits[0].problem.longest)
-        return not (self.is_short or is_slow or any(each.misfit for each in self.residuals))
+        is_full = any(form[:2] == (MOST_LAGS, MOST_ZEROS) for fit in fits for form in fit.structure.paths.values())
+        return not (self.is_short or is_slow or is_full or any(each.misfit for each in self.residuals))
 
     @functools.cached_property
     def hides_misfit(self) -> bool:
