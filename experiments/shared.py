@@ -51,6 +51,12 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return jax.block_until_ready(work()), time.perf_counter() - start
 
 
+def cpu_timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """A result, and the CPU seconds that it took."""
+    start = time.process_time()
+    return jax.block_until_ready(work(*arguments)), time.process_time() - start
+
+
 def best_times(*works: Callable[[], Any], rounds: int = 3) -> np.ndarray:
     """The best seconds of each, taken in turns so that a slow spell of the machine falls on all alike."""
     return np.min([[timed(work)[1] for work in works] for _ in range(rounds)], axis=0)

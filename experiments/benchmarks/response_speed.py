@@ -1,13 +1,10 @@
 """CPU seconds of fits to the measured frequency responses, beside scikit-rf's vector fitting with as many poles."""
 
-import time
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import skrf
-from common import announce, outside, table
+from common import announce, cpu_timed, outside, table
 from skrf.vectorFitting import VectorFitting
 
 import jaxsylv as js
@@ -26,19 +23,13 @@ def fit_response(data: js.FrequencyResponse, order: int) -> None:
     js.reduce(data, order=order)
 
 
-def cpu_seconds(work: Callable[..., Any], *arguments: Any) -> float:
-    start = time.process_time()
-    work(*arguments)
-    return time.process_time() - start
-
-
 if __name__ == "__main__":
     announce()
     rows = []
     for path in sorted(outside("responses").glob("*.npz")):
         whole, order = js.read_response(path), int(np.load(path)["order"])
         data = js.FrequencyResponse(whole.omega[::2], whole.response[::2])
-        turns = [[cpu_seconds(fit, data, order) for fit in (fit_response, fit_vectors)] for _ in range(2)]
+        turns = [[cpu_timed(fit, data, order)[1] for fit in (fit_response, fit_vectors)] for _ in range(2)]
         ours, theirs = np.min(turns, axis=0)
         rows.append([path.stem, " × ".join(map(str, data.response.shape)), order, ours, theirs, ours / theirs])
     table(["set", "frequencies × outputs × inputs", "states", "jaxsylv", "scikit-rf", "ratio"], rows)

@@ -3,13 +3,9 @@
 Times are CPU seconds, the best of two turns. The error is that of the outputs under a new input.
 """
 
-import time
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import numpy as np
-from common import announce, table
+from common import announce, cpu_timed, table
 
 import jaxsylv as js
 from jaxsylv.data.snapshots import compress_snapshots
@@ -18,22 +14,17 @@ from snapshot_peers import METHODS
 ORDER, SNAPSHOTS = 12, 500
 
 
-def cpu_seconds(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    start = time.process_time()
-    return jax.block_until_ready(work(*arguments)), time.process_time() - start
-
-
 def measure_product_rate() -> float:
     """Operations per CPU second in a large square product, by JAX or NumPy, whichever is faster."""
     matrix = np.random.default_rng(0).standard_normal((1500, 1500))
     contenders = (np.matmul, matrix), (jax.jit(jax.numpy.matmul), jax.numpy.asarray(matrix))
-    return 2 * 1500**3 / min(cpu_seconds(work, each, each)[1] for work, each in contenders for _ in range(3))
+    return 2 * 1500**3 / min(cpu_timed(work, each, each)[1] for work, each in contenders for _ in range(3))
 
 
 def measure_compression_rate(u: np.ndarray, x: np.ndarray) -> float:
     """The same for the whole compression, counting only its matrix products."""
     data, seconds = min(
-        (cpu_seconds(compress_snapshots, [js.Snapshots(u, x)]) for _ in range(3)), key=lambda each: each[1]
+        (cpu_timed(compress_snapshots, [js.Snapshots(u, x)]) for _ in range(3)), key=lambda each: each[1]
     )
     fields = len(data.mixing)
     return 2 * x.shape[1] * fields * (2 * len(x) + fields) / seconds
@@ -46,8 +37,8 @@ if __name__ == "__main__":
     for cells in (58, 100, 183):
         run, truth = js.plants.channel(u, cells), js.plants.channel(new_u, cells).y
         x = run.x.reshape(SNAPSHOTS + 1, -1)
-        first = cpu_seconds(METHODS["jaxsylv"], u, x, run.y, ORDER)[1]
-        turns = [{name: cpu_seconds(each, u, x, run.y, ORDER) for name, each in METHODS.items()} for _ in range(2)]
+        first = cpu_timed(METHODS["jaxsylv"], u, x, run.y, ORDER)[1]
+        turns = [{name: cpu_timed(each, u, x, run.y, ORDER) for name, each in METHODS.items()} for _ in range(2)]
         best = {name: min(turn[name][1] for turn in turns) for name in METHODS}
         for name, seconds in best.items():
             error = np.linalg.norm(turns[0][name][0].simulate(new_u) - truth) / np.linalg.norm(truth)

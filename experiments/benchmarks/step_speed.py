@@ -1,14 +1,10 @@
 """CPU seconds of `reduce` on step tests, beside a SciPy curve fit; and on one test that is logged ever faster."""
 
-import functools
 import itertools
-import time
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.optimize
-from common import announce, table
+from common import announce, cpu_timed, table
 
 import jaxsylv as js
 import step_tests
@@ -43,12 +39,6 @@ def fit_curve(record: js.Record) -> np.ndarray:
     return min(fits, key=lambda each: each[0])[1]
 
 
-def cpu_seconds(work: Callable[[], Any]) -> float:
-    start = time.process_time()
-    work()
-    return time.process_time() - start
-
-
 def log_at(samples: int) -> js.Record:
     u, path = 5.0 * (np.arange(samples) >= samples // 10), step_tests.Path(2.0, (120.0, 25.0), 37.0)
     return step_tests.log_test([[path]], u, 900 / samples, np.random.default_rng(0)).record
@@ -58,12 +48,12 @@ if __name__ == "__main__":
     announce()
     records = [step_tests.make(seed).record for seed in range(TESTS)]
     js.reduce(records[0])  # So that no test pays for the imports.
-    seconds = [[cpu_seconds(functools.partial(fit, each)) for fit in (js.reduce, fit_curve)] for each in records]
+    seconds = [[cpu_timed(fit, each)[1] for fit in (js.reduce, fit_curve)] for each in records]
     ours, theirs = np.median(seconds, axis=0)
     table(["median of jaxsylv", "of the curve fit", "ratio"], [[ours, theirs, ours / theirs]])
     rows = []
     for record in map(log_at, (900, 90_000, 900_000)):
         path = js.reduce(record).process()[0, 0]
         figures = [float(each.value) for each in (path.gain, *path.time_constants, path.dead_time)]
-        rows.append([f"{record.samples:,}", cpu_seconds(functools.partial(js.reduce, record)), np.round(figures, 2)])
+        rows.append([f"{record.samples:,}", cpu_timed(js.reduce, record)[1], np.round(figures, 2)])
     table(["samples", "CPU seconds", "gain, lags and dead time; truly 2, 120, 25 and 37"], rows)

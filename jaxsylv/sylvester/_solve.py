@@ -190,7 +190,7 @@ def _weights(
         residual = matrix[:, count:] - matrix[:, :count] @ predictor.theta
         # This takes off what rounding left of the regressors.
         residual = residual - Q[: len(matrix)] @ (Q[: len(matrix)].T @ residual)
-        residual = jnp.where(predictor.exact, jnp.eye(*residual.shape, dtype=R.dtype), residual)
+        residual = jnp.where(predictor.exact, jnp.eye(len(residual), layout.targets, dtype=R.dtype), residual)
         # A target that only repeats a regressor, as a lagged state does, leaves rounding, which G must not lean on.
         ridge = jnp.finfo(R.dtype).eps ** 0.7 * (column_norms(matrix[:, count:]) + 1)
         Q, R = factorise(jnp.vstack([residual, jnp.diag(ridge)]))
