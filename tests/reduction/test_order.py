@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 
@@ -120,14 +122,18 @@ def score(model, u, y):
     return 100 * (1 - left.std(axis=0).mean())
 
 
+@functools.cache
+def fit_first_half(name, inputs, outputs, order):
+    """The model, the half that it was fitted to, and the other."""
+    record = js.read_record(outside(f"records/{name}"), inputs, outputs)
+    first = record.window(0, record.samples // 2)
+    return js.reduce(first, order=order).model, first, record.window(record.samples // 2)
+
+
 def test_measured_records_against_the_best_peers():
     scores = {}
     for name, inputs, outputs, order, peer in RECORDS:
-        record = js.read_record(outside(f"records/{name}"), inputs, outputs)
-        model, rest = (
-            js.reduce(record.window(0, record.samples // 2), order=order).model,
-            record.window(record.samples // 2),
-        )
+        model, _, rest = fit_first_half(name, inputs, outputs, order)
         scores[name] = score(model, np.asarray(rest.u), np.asarray(rest.y))
         assert scores[name] > peer - 3 and js.fit_score(model, rest).mean() == pytest.approx(scores[name], abs=1e-4)
     assert scores["dryer.dat"] >= 91 and np.mean(list(scores.values())) >= 74.3
@@ -158,10 +164,22 @@ def test_hard_records_get_a_true_warning(name, inputs, outputs, words):
 
 def test_rounding_does_not_move_a_measured_record_s_score(rng):
     for name, inputs, outputs, order, _ in RECORDS:
-        record = js.read_record(outside(f"records/{name}"), inputs, outputs)
-        first, rest = record.window(0, record.samples // 2), record.window(record.samples // 2)
+        model, first, rest = fit_first_half(name, inputs, outputs, order)
         moved = js.Record(
             *(each * (1 + 1e-12 * rng.standard_normal(each.shape)) for each in (first.u, first.y)), dt=first.dt
         )
-        scores = [js.fit_score(js.reduce(each, order=order).model, rest).mean() for each in (first, moved)]
+        scores = [js.fit_score(each, rest).mean() for each in (model, js.reduce(moved, order=order).model)]
         assert abs(scores[0] - scores[1]) < 0.5, name
+
+
+def test_spikes_in_a_measured_input_are_not_taken_for_feedback():
+    record = js.read_record(outside("records/winding.dat"), "1-5", "6,7")
+    result = js.reduce(record.window(1250), order=4)
+    assert not result.feedback and js.fit_score(result.model, record.window(0, 1250)).mean() > 72  # N4SID's score.
+
+
+def test_a_plant_with_more_zeros_than_a_process_model_is_fitted_without_bias(rng):
+    plant, u, band = js.plants.two_modes(), rng.choice([-1.0, 1], 255), np.linspace(0.25, 0.6, 8)
+    results = [js.reduce(js.Record(u, plant.simulate(u) + 0.3 * rng.standard_normal((255, 1)))) for _ in range(5)]
+    errors = [np.abs(each.model.frequency_response(band) - plant.frequency_response(band)) for each in results]
+    assert np.linalg.norm(errors) < 1.3 * np.linalg.norm([each.response_error(band) for each in results])
