@@ -1,14 +1,12 @@
 """CPU seconds of `moments` with the data compressed in NumPy and in JAX, from which the size that switches is set."""
 
 import os
-import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.signal
-from common import announce, table
+from common import announce, cpu_timed, table
 
 import jaxsylv as js
 from jaxsylv.data import Layout, compress, count_entries
@@ -26,8 +24,8 @@ def make_record(samples: int, channels: int) -> js.Record:
 
 def measure(backend: str, work: Callable[[], Any]) -> tuple[Any, float]:
     """A result on this backend, and its CPU seconds."""
-    os.environ["JAXSYLV_BACKEND"], start = backend, time.process_time()
-    return jax.block_until_ready(work()), time.process_time() - start
+    os.environ["JAXSYLV_BACKEND"] = backend
+    return cpu_timed(work)
 
 
 def compare(samples: int, channels: int, lag: int) -> list[object]:

@@ -3,10 +3,8 @@
 Each is fitted to its even-numbered frequencies, and scored by the relative error on the odd ones.
 """
 
-import time
-
 import numpy as np
-from common import outside, table
+from common import cpu_timed, outside, table
 
 import jaxsylv as js
 from sweeps import measure_beside
@@ -27,10 +25,9 @@ BEST_PEER = {
 def score(name: str) -> list:
     """A row of the table."""
     path = outside(f"responses/{name}.npz")
-    whole, order, start = js.read_response(path), int(np.load(path)["order"]), time.process_time()
+    whole, order = js.read_response(path), int(np.load(path)["order"])
     omega, response = np.asarray(whole.omega), np.asarray(whole.response)
-    model = js.reduce(js.FrequencyResponse(omega[::2], response[::2]), order=order).model
-    seconds = time.process_time() - start
+    model, seconds = cpu_timed(lambda: js.reduce(js.FrequencyResponse(omega[::2], response[::2]), order=order).model)
     error = np.linalg.norm(model.frequency_response(omega[1::2]) - response[1::2]) / np.linalg.norm(response[1::2])
     scores = [float(100 * error), BEST_PEER[name], float(100 * error / BEST_PEER[name])]
     return [name, order, *scores, *map(float, measure_beside(model, omega, response)), seconds]

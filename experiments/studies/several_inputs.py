@@ -1,9 +1,7 @@
 """Several inputs, feedforward, and plants that are not linear, on the logs of `tests/step_tests.py`."""
 
-import time
-
 import numpy as np
-from common import table
+from common import cpu_timed, table
 
 import jaxsylv as js
 import step_tests
@@ -26,8 +24,7 @@ def settles(trial: step_tests.Trial, controller: js.StateSpace) -> bool:
 
 def judge_plant(trial: step_tests.Trial) -> tuple[float, float, bool, float]:
     """The worst path's step error, the fit's CPU seconds, whether the loop settles, and what feedforward leaves."""
-    start = time.process_time()
-    model, seconds = js.reduce(trial.record).model, time.process_time() - start
+    model, seconds = cpu_timed(lambda: js.reduce(trial.record).model)
     measured = [name for name in trial.record.input_names if name == "outside"]
     controller, left = js.regulate(trial.record, CONSTANT, measured=measured).controller, np.nan
     if measured:

@@ -52,7 +52,7 @@ def _choose_model(task: Task) -> Identification:
     """The contender with the least score. The general model is not sought if the process model leaves it nothing."""
     process = search_process(task)
     contenders: list[Contender] = [process] if process and not process.hides_misfit else []
-    if not (contenders and process and process.explains_all):
+    if process is None or process.hides_misfit or not process.explains_all:
         hints = Hints(process.delay, process.at_rest, process.integrates) if process else Hints()
         contenders.append(search_general(task, hints))
     best = min(contenders, key=lambda each: each.score) if len(contenders) > 1 else contenders[0]

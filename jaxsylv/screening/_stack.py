@@ -131,6 +131,12 @@ def measure_resolution(ordered: np.ndarray) -> float:
     return float(least) if least < np.inf else 0.0
 
 
+def measure_kurtosis(signal: np.ndarray) -> float:
+    """For a signal of zero mean: 1 if it is binary, 3 if Gaussian, and far more if it is mostly a few jumps."""
+    squares = signal**2
+    return float(np.mean(squares**2) / np.mean(squares) ** 2)
+
+
 def measure_noise(residual: np.ndarray, axis: int = 0) -> Any:
     """A standard deviation that outliers do not inflate."""
     return 1.4826 * np.median(np.abs(residual - np.median(residual, axis=axis, keepdims=True)), axis=axis)

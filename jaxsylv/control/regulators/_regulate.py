@@ -111,7 +111,7 @@ def regulate(
             search = examine_record(records, S, offsets, feedthrough)
             if search.clean or blows_up(on_host(records)):
                 design = by_the_paper(search, throw and not is_step_test)
-                is_untuned = is_step_test and decay is None and state_weight is None and input_weight is None
+                is_untuned = decay is None and state_weight is None and input_weight is None
                 if not is_step_test or (design.ok and not (is_untuned and _is_fragile(design))):
                     return design
 

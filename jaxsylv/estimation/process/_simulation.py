@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsylv.screening import chance_limit
+from jaxsylv.screening import chance_limit, measure_kurtosis
 
 from .._likelihood import Disturbance, Residuals, charge_parameter, measure_correlation_time
 from ._neighbours import list_simpler
@@ -28,8 +28,7 @@ def choose_criterion(fit: OutputFit, residuals: Residuals, limits: Limits) -> Ou
     is_too_simple = residuals.misfit or gain > colour * chance_limit(len(plain.local.whole), 0.01)
     if fit.structure.running:
         return plain if is_too_simple else fit
-    white = np.hstack(fit.white_errors)
-    comes_in_bursts = np.mean(white**4) > _BURSTS * np.mean(white**2) ** 2
+    comes_in_bursts = measure_kurtosis(np.hstack(fit.white_errors)) > _BURSTS
     return _simplify(plain, colour, limits) if is_too_simple or comes_in_bursts else fit
 
 

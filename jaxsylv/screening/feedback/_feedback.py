@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._stack import Stack, chance_limit, divide, fit_columns, measure_noise
+from .._stack import Stack, chance_limit, divide, fit_columns, measure_kurtosis, measure_noise
 from ._control_law import follows_linear_law, follows_pid_law
 from ._innovations import Innovations, choose_rows, find_innovations
 
@@ -218,12 +218,12 @@ class _Input:
     @property
     def has_setpoint_moves(self) -> bool:
         """Whether the dither is a few large moves, and the input is not simply held between them."""
-        return not self.is_held and _measure_kurtosis(self.dither) > _JUMPY
+        return not self.is_held and measure_kurtosis(self.dither) > _JUMPY
 
     @property
     def is_switched(self) -> bool:
         """Whether it is held or binary, as no linear controller's output is."""
-        return self.is_held or _measure_kurtosis(self.levels) < _BINARY
+        return self.is_held or measure_kurtosis(self.levels) < _BINARY
 
     @property
     def is_tied(self) -> bool:
@@ -259,8 +259,3 @@ class _Input:
         is_square = self.log.y.shape[1] <= self.log.u.shape[1]
         is_exact = self.dither.std() < 0.01 * self.log.u[:, self.channel].std()
         return bool(is_square and is_exact and not self.is_switched and (self.smoothness > 0.4 or self.is_plain_gain))
-
-
-def _measure_kurtosis(signal: np.ndarray) -> float:
-    squares = signal**2
-    return float(np.mean(squares**2) / np.mean(squares) ** 2)
